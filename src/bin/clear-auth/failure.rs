@@ -1,0 +1,35 @@
+//! Exit codes. Scripts depend on them, so they never change.
+
+use std::io;
+
+use clear_auth::{Error, ErrorKind};
+
+pub struct Failure {
+    pub code: u8,
+    pub message: String,
+}
+
+impl Failure {
+    pub fn usage(message: &str) -> Self {
+        Self { code: 2, message: message.to_owned() }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let code = match error.kind() {
+            ErrorKind::Config => 2,
+            ErrorKind::SecretMissing | ErrorKind::SecretRejected | ErrorKind::IpNotAllowed => 3,
+            ErrorKind::Quota => 4,
+            ErrorKind::Store => 5,
+            _ => 1,
+        };
+        Self { code, message: error.to_string() }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self { code: 1, message: error.to_string() }
+    }
+}

@@ -1,0 +1,60 @@
+//! A secret or a token, in the one form that is safe to carry around.
+
+use std::fmt;
+
+use http::HeaderValue;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::text;
+
+/// Printable ASCII that is marked sensitive and hides from `Debug`.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Credential(HeaderValue);
+
+impl Credential {
+    /// The error continues a sentence about the setting, and does not quote it.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let text = text::tidy(text);
+        if text.is_empty() {
+            return Err("is empty");
+        }
+        if text.contains(['\r', '\n']) {
+            return Err("has more than one line; it must hold the value alone");
+        }
+        match HeaderValue::from_str(text) {
+            Ok(mut value) if text.is_ascii() => {
+                value.set_sensitive(true);
+                Ok(Self(value))
+            }
+            _ => Err("has a character that is not printable ASCII; copy it again"),
+        }
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.to_str().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn header_value(&self) -> HeaderValue {
+        self.0.clone()
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[hidden]")
+    }
+}
+
+// Only the record is ever serialised with a credential in it, and it is sealed straight after.
+impl Serialize for Credential {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.expose())
+    }
+}
+
+impl<'de> Deserialize<'de> for Credential {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::parse(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,187 @@
+//! The crate's one error type.
+
+use std::{fmt, sync::Arc, time::SystemTime};
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use crate::time::Time;
+
+/// Why a token could not be had, or why a 401 was not retried.
+///
+/// Cheap to clone. Its text says what happened and what to do, and holds no secret or token.
+/// Underlying errors are folded into that text, so that they can be cleaned too.
+///
+/// # Example
+///
+/// ```
+/// use clear_auth::{Error, ErrorKind};
+///
+/// fn needs_an_admin(error: &tower::BoxError) -> bool {
+///     matches!(
+///         error.downcast_ref::<Error>().map(Error::kind),
+///         Some(ErrorKind::SecretRejected | ErrorKind::IpNotAllowed),
+///     )
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Error {
+    report: Arc<Report>,
+    retry_at: Option<SystemTime>,
+}
+
+/// The part of an [`Error`] that replicas share through the record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub kind: ErrorKind,
+    pub message: String,
+    pub status: Option<u16>,
+    pub details: Vec<ErrorDetail>,
+}
+
+/// The class of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A setting is missing or unusable.
+    Config,
+    /// `CLI-SEC-001`: the secret header did not reach Clear.
+    SecretMissing,
+    /// `CLI-SEC-002`: the secret is wrong, or its API client was deleted.
+    SecretRejected,
+    /// `CLI-SEC-003`: this IP address is not on the API client's allow-list.
+    IpNotAllowed,
+    /// Clear answered 429, or another request now would endanger the quota.
+    Quota,
+    /// Clear answered with a 5xx status.
+    Server,
+    /// Clear could not be reached, or its reply was lost.
+    Transport,
+    /// The reply held neither a token nor a documented error.
+    BadReply,
+    /// The store failed, or holds a record from a later release.
+    Store,
+    /// No token came within the [wait limit](crate::Builder::max_wait).
+    Timeout,
+    /// A request got 401, and the evidence says that a new token would not help.
+    Refused,
+    /// A request got 401, and its streamed body cannot be sent again. The token was renewed.
+    BodyNotReplayable,
+}
+
+/// One entry of the `errors` list in a reply from Clear.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorDetail {
+    pub(crate) error_code: Option<String>,
+    pub(crate) error_message: Option<String>,
+    pub(crate) error_source: Option<String>,
+    pub(crate) error_id: Option<String>,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self::from_report(Report {
+            kind,
+            message: message.into(),
+            status: None,
+            details: Vec::new(),
+        })
+    }
+
+    /// `problem` continues the sentence that `setting` starts. It never quotes the value, which
+    /// may be a secret in the wrong place.
+    pub(crate) fn config(setting: &str, problem: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Config, format!("{setting} {problem}"))
+    }
+
+    pub(crate) fn from_report(report: Report) -> Self {
+        Self { report: Arc::new(report), retry_at: None }
+    }
+
+    pub(crate) fn report(&self) -> &Report {
+        &self.report
+    }
+
+    pub(crate) fn with_retry_at(mut self, time: SystemTime) -> Self {
+        self.retry_at = Some(time);
+        self
+    }
+
+    /// The class of this error, to match on.
+    pub fn kind(&self) -> ErrorKind {
+        self.report.kind
+    }
+
+    /// The status of the token endpoint's reply, if there was one.
+    pub fn status(&self) -> Option<StatusCode> {
+        StatusCode::from_u16(self.report.status?).ok()
+    }
+
+    /// The errors that Clear listed in its reply, up to eight.
+    pub fn details(&self) -> &[ErrorDetail] {
+        &self.report.details
+    }
+
+    /// When the next token request may be made, by this machine's clock.
+    pub fn retry_at(&self) -> Option<SystemTime> {
+        self.retry_at
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.report.message)?;
+        match self.retry_at {
+            Some(time) => write!(f, " (next try at {})", Time::from(time)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Error")
+            .field("kind", &self.kind())
+            .field("message", &self.to_string())
+            .finish_non_exhaustive()
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl ErrorDetail {
+    /// Clear's `error_code`, such as `CLI-SEC-002`.
+    pub fn code(&self) -> Option<&str> {
+        self.error_code.as_deref()
+    }
+
+    /// Clear's `error_message`.
+    pub fn message(&self) -> Option<&str> {
+        self.error_message.as_deref()
+    }
+
+    /// Clear's `error_source`.
+    pub fn source(&self) -> Option<&str> {
+        self.error_source.as_deref()
+    }
+
+    /// Clear's `error_id`, which their support asks for.
+    pub fn id(&self) -> Option<&str> {
+        self.error_id.as_deref()
+    }
+}
+
+/// An error and its sources, outermost first.
+pub(crate) fn chain<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |error| error.source())
+}
+
+/// An error and its sources on one line.
+pub(crate) fn flatten(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut parts: Vec<String> = chain(error).map(ToString::to_string).collect();
+    parts.dedup_by(|inner, outer| outer.contains(inner.as_str()));
+    parts.join(": ")
+}

@@ -1,0 +1,118 @@
+//! The slow path: a request that waits for a token, and then for the inner service.
+
+use std::{
+    mem,
+    task::{Context, Poll, ready},
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use http::{Request, Response};
+use tower::{BoxError, Service};
+
+use super::future::Call;
+use crate::{
+    error::Error,
+    manager::{Pass, Stamp, TokenManager},
+};
+
+pub(super) struct Wait<Body, Res> {
+    pass: Coming,
+    holding: Holding<Body, Res>,
+}
+
+enum Coming {
+    Later(BoxFuture<'static, Result<Pass, Error>>),
+    Here(Pass),
+}
+
+enum Holding<Body, Res> {
+    /// The caller gets this if there can be no retry.
+    Refusal(Res),
+    Request(Request<Body>),
+    Nothing,
+}
+
+pub(super) enum Waited<Body, Res> {
+    /// The inner service is ready for this.
+    Send(Request<Body>, Stamp),
+    GiveUp(Res),
+}
+
+impl<Body, Res> Wait<Body, Res> {
+    #[cold]
+    pub fn for_token(tokens: &TokenManager, request: Request<Body>) -> Box<Self> {
+        Box::new(Self {
+            pass: Coming::Later(tokens.pass().boxed()),
+            holding: Holding::Request(request),
+        })
+    }
+
+    #[cold]
+    pub fn for_renewal(
+        pass: impl Future<Output = Result<Pass, Error>> + Send + 'static,
+        refused: Res,
+    ) -> Box<Self> {
+        Box::new(Self { pass: Coming::Later(pass.boxed()), holding: Holding::Refusal(refused) })
+    }
+}
+
+impl<Body, ResBody> Wait<Body, Response<ResBody>> {
+    /// `again` turns the call's spare into the retry's body.
+    #[cold]
+    pub fn poll<S, Spare>(
+        &mut self,
+        call: &mut Call<S, Spare>,
+        again: fn(Spare) -> Result<Body, Error>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Waited<Body, Response<ResBody>>, BoxError>>
+    where
+        S: Service<Request<Body>, Error: Into<BoxError>>,
+    {
+        loop {
+            let pass = match &mut self.pass {
+                Coming::Later(pass) => ready!(pass.poll_unpin(cx)),
+                Coming::Here(pass) => {
+                    ready!(call.service.poll_ready(cx)).map_err(Into::into)?;
+                    // Readiness may have taken longer than the token lasted.
+                    match call.tokens.confirm(pass) {
+                        Some(pass) => return Poll::Ready(self.send(pass, &call.tokens)),
+                        None => self.pass = Coming::Later(call.tokens.pass().boxed()),
+                    }
+                    continue;
+                }
+            };
+            match (mem::replace(&mut self.holding, Holding::Nothing), call.spare.take()) {
+                // The 401 is dropped here, since it may hold the capacity that the retry needs.
+                (Holding::Refusal(mut refused), Some(spare)) => {
+                    match pass.and_then(|pass| Ok((pass, call.head.restore(again(spare)?)?))) {
+                        Ok((pass, request)) => {
+                            self.pass = Coming::Here(pass);
+                            self.holding = Holding::Request(request);
+                        }
+                        Err(reason) => {
+                            refused.extensions_mut().insert(reason);
+                            return Poll::Ready(Ok(Waited::GiveUp(refused)));
+                        }
+                    }
+                }
+                (holding, spare) => {
+                    (self.holding, call.spare) = (holding, spare);
+                    self.pass = Coming::Here(pass?);
+                }
+            }
+        }
+    }
+
+    fn send(
+        &mut self,
+        pass: Pass,
+        tokens: &TokenManager,
+    ) -> Result<Waited<Body, Response<ResBody>>, BoxError> {
+        let Holding::Request(request) = mem::replace(&mut self.holding, Holding::Nothing) else {
+            return Err("the response future was polled after it had finished".into());
+        };
+        let (mut parts, body) = request.into_parts();
+        let stamp = tokens.attach(pass, parts.uri.path(), &mut parts.headers)?;
+        Ok(Waited::Send(Request::from_parts(parts, body), stamp))
+    }
+}

@@ -1,0 +1,94 @@
+//! Keeps a live access token on requests to Clear's (ClearTax's) business APIs.
+//!
+//! Each new token revokes the last, and a secret gets 288 token requests a day. A [`TokenManager`]
+//! refreshes the token in the background and never exceeds that quota. These put it on requests,
+//! and retry once on 401:
+//!
+//! | For | Use |
+//! |---|---|
+//! | a first try | [`TokenManager::client`] |
+//! | hyper, axum or any Tower service | [`ClearAuthLayer`] |
+//! | reqwest-middleware | `ClearAuthMiddleware`, with the `reqwest` feature |
+//!
+//! **Two processes with one secret revoke each other's token**, unless they share a [`store`].
+//!
+//! The crate has not been tried against a live Clear server. It needs a Tokio runtime with its I/O
+//! and time drivers on.
+//!
+//! # Example
+//!
+//! ```no_run
+//! # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
+//! // Reads CLEAR_BASE_URL and CLEAR_CLIENT_SECRET.
+//! let client = clear_auth::TokenManager::from_env()?.client()?;
+//!
+//! let request = http::Request::get("/integration/v1/config/get").body(String::new())?;
+//! println!("{}", client.send(request).await?.status());
+//! # Ok(()) }
+//! ```
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `rustls` (default) | TLS and proxies for the built-in clients |
+//! | `reqwest` | `ClearAuthMiddleware`, `redirect::reqwest` and `Transport::from_reqwest` |
+//! | `tower-http` | `redirect::tower_http` |
+//! | `redis` | `store::RedisStore` |
+//! | `metrics` | counters and gauges, through the `metrics` crate |
+//! | `testing` | a fake Clear, and a conformance check for stores |
+//! | `cli` | the `clear-auth` command |
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+pub mod hosts;
+#[cfg(any(feature = "reqwest", feature = "tower-http"))]
+pub mod redirect;
+pub mod store;
+#[cfg(feature = "testing")]
+pub mod testing;
+
+mod body;
+mod client;
+mod credential;
+mod endpoint;
+mod error;
+mod guard;
+mod layer;
+mod manager;
+#[cfg(feature = "reqwest")]
+mod middleware;
+mod net;
+mod origin;
+mod policy;
+#[cfg(test)]
+mod property;
+mod quota;
+mod random;
+mod replay;
+mod secret;
+mod settings;
+mod text;
+mod time;
+
+#[cfg(feature = "reqwest")]
+pub use self::middleware::ClearAuthMiddleware;
+#[cfg(feature = "rustls")]
+pub use self::net::TransportBuilder;
+pub use self::{
+    client::{Client, ResponseBody},
+    error::{Error, ErrorDetail, ErrorKind},
+    layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming},
+    manager::{State, Status, Token, TokenManager},
+    net::Transport,
+    quota::Quota,
+    replay::ReplayBody,
+    secret::Secret,
+    settings::Builder,
+};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

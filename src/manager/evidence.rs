@@ -1,0 +1,80 @@
+//! Which requests succeed, gathered without a lock.
+//!
+//! Each 401 and each new token draws a ticket, and each request notes the last ticket as it leaves.
+//! A success then vouches for the token as of that ticket: it was alive after that 401. In steady
+//! traffic all of this is only read, so it costs no contention.
+
+use std::{
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    sync::atomic::{
+        AtomicBool, AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+    },
+};
+
+use crate::policy::Route;
+
+#[derive(Debug, Default)]
+pub(super) struct Evidence {
+    last_ticket: AtomicU64,
+    accepted: AtomicU64,
+    /// The worker is holding 401s, and wants to hear of a success.
+    watched: AtomicBool,
+    /// Some route refuses good tokens, so it is worth knowing which do not.
+    wary: AtomicBool,
+    /// Hashes of paths that have succeeded. A collision only forgets one.
+    proven: [AtomicU64; 32],
+}
+
+impl Evidence {
+    #[inline]
+    pub fn last_ticket(&self) -> u64 {
+        self.last_ticket.load(SeqCst)
+    }
+
+    pub fn draw_ticket(&self) -> u64 {
+        self.last_ticket.fetch_add(1, SeqCst) + 1
+    }
+
+    /// The latest ticket that a success has vouched for.
+    pub fn accepted(&self) -> u64 {
+        self.accepted.load(SeqCst)
+    }
+
+    /// Notes a success, and says whether the worker should be woken for it.
+    #[inline]
+    pub fn accept(&self, ticket: u64, path: &str) -> bool {
+        if self.wary.load(Relaxed) {
+            let (cell, hash) = self.cell(path);
+            cell.store(hash, Relaxed);
+        }
+        self.accepted() < ticket
+            && self.accepted.fetch_max(ticket, SeqCst) < ticket
+            && self.watched.load(SeqCst)
+    }
+
+    pub fn route(&self, path: &str) -> Route {
+        match self.cell(path) {
+            (cell, hash) if cell.load(Relaxed) == hash => Route::Proven,
+            _ => Route::Unproven,
+        }
+    }
+
+    pub fn disprove(&self, path: &str) {
+        let (cell, hash) = self.cell(path);
+        let _ = cell.compare_exchange(hash, 0, Relaxed, Relaxed);
+    }
+
+    pub fn set_watched(&self, watched: bool) {
+        self.watched.store(watched, SeqCst);
+    }
+
+    pub fn set_wary(&self, wary: bool) {
+        self.wary.store(wary, Relaxed);
+    }
+
+    fn cell(&self, path: &str) -> (&AtomicU64, u64) {
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(path);
+        (&self.proven[hash as usize % self.proven.len()], hash)
+    }
+}

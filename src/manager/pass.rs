@@ -1,0 +1,161 @@
+//! A request's dealings with the manager. The Tower layer and the reqwest middleware both make
+//! exactly these calls, so they cannot decide differently.
+
+use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
+
+use super::{
+    TokenManager,
+    inbox::{Answer, Message, Need, Refusal},
+    slot::Live,
+    telemetry,
+};
+use crate::error::{Error, ErrorKind};
+
+/// The token for one try of one request.
+#[derive(Debug)]
+pub(crate) struct Pass {
+    value: HeaderValue,
+    stamp: Stamp,
+}
+
+/// What the manager needs to know of a try when its response comes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stamp {
+    generation: u64,
+    ticket: u64,
+    witness: bool,
+}
+
+impl Pass {
+    #[inline]
+    fn new(live: &Live, ticket: u64, witness: bool) -> Self {
+        Self {
+            value: live.token.value.header_value(),
+            stamp: Stamp { generation: live.generation, ticket, witness },
+        }
+    }
+}
+
+impl TokenManager {
+    /// The manager that a request names in its extensions, or else `fallback`.
+    #[inline]
+    pub(crate) fn for_request(
+        extensions: &Extensions,
+        fallback: Option<&Self>,
+    ) -> Result<Self, Error> {
+        extensions.get().or(fallback).cloned().ok_or_else(|| {
+            Error::config(
+                "the request",
+                "names no workspace; add its `TokenManager` to the request's extensions",
+            )
+        })
+    }
+
+    /// The fast path: no lock, no allocation and no wait.
+    #[inline]
+    pub(crate) fn try_pass(&self) -> Option<Pass> {
+        // The ticket is read first, so that the token is at least as new as the ticket.
+        let ticket = self.board().evidence.last_ticket();
+        let slot = self.board().slot.load();
+        slot.ready().map(|live| Pass::new(live, ticket, false))
+    }
+
+    pub(crate) fn pass(&self) -> impl Future<Output = Result<Pass, Error>> + use<> {
+        let tokens = self.clone();
+        async move { tokens.usable_token().await.map(|it| tokens.pass_from(&it)) }
+    }
+
+    /// Brings a pass up to date after a wait. `None` if its token has expired meanwhile.
+    pub(crate) fn confirm(&self, pass: &Pass) -> Option<Pass> {
+        let ticket = self.board().evidence.last_ticket();
+        let slot = self.board().slot.load();
+        let live = slot.unexpired()?;
+        let witness = pass.stamp.witness && pass.stamp.generation == live.generation;
+        Some(Pass::new(live, ticket, witness))
+    }
+
+    /// Puts the token on a request, in place of any that it brought.
+    #[inline]
+    pub(crate) fn attach(
+        &self,
+        pass: Pass,
+        path: &str,
+        headers: &mut HeaderMap,
+    ) -> Result<Stamp, Error> {
+        match headers.try_insert(self.scope().header(path), pass.value) {
+            Ok(_) => Ok(pass.stamp),
+            Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
+        }
+    }
+
+    /// Takes note of a first try's response, and says whether it calls for [`Self::renew`].
+    #[inline]
+    pub(crate) fn first_response(&self, stamp: Stamp, path: &str, status: StatusCode) -> bool {
+        let board = self.board();
+        if status.is_success() && board.evidence.accept(stamp.ticket, path) {
+            board.inbox.ring();
+        }
+        status == StatusCode::UNAUTHORIZED
+    }
+
+    /// A token other than the one that was refused, or the reason why there is none.
+    pub(crate) fn renew(
+        &self,
+        stamp: Stamp,
+        path: &str,
+    ) -> impl Future<Output = Result<Pass, Error>> + use<> {
+        let refusal = self.refusal(stamp, path);
+        let tokens = self.clone();
+        async move {
+            let answer = if tokens.generation() == Some(refusal.generation) {
+                let asking = tokens.ask_worker(Need::Replacement(refusal));
+                tokens.within_limit(asking).await
+            } else {
+                tokens.usable_token().await
+            };
+            answer.map(|it| tokens.pass_from(&it))
+        }
+    }
+
+    /// Takes note of a retry's response. For a second 401, it gives the reason to pass on.
+    pub(crate) fn second_response(
+        &self,
+        stamp: Stamp,
+        path: &str,
+        status: StatusCode,
+    ) -> Option<Error> {
+        let board = self.board();
+        let Stamp { generation, witness, .. } = stamp;
+        let refused = self.first_response(stamp, path, status);
+        telemetry::retried(&board.config.name, refused);
+        if refused {
+            board.evidence.disprove(path);
+            let refusal = self.refusal(stamp, path);
+            board.inbox.post(Message::RefusedTwice { refusal, witness });
+            let message = "the request got 401 with a newer token too; check that this API client \
+                           may use the route, and that no other system uses its secret";
+            return Some(Error::new(ErrorKind::Refused, message));
+        }
+        if witness && !status.is_server_error() {
+            board.inbox.post(Message::Cured { generation });
+        }
+        None
+    }
+
+    fn refusal(&self, stamp: Stamp, path: &str) -> Refusal {
+        let evidence = &self.board().evidence;
+        Refusal {
+            generation: stamp.generation,
+            ticket: evidence.draw_ticket(),
+            route: evidence.route(path),
+        }
+    }
+
+    fn generation(&self) -> Option<u64> {
+        self.board().slot.load().live.as_ref().map(|it| it.generation)
+    }
+
+    fn pass_from(&self, answer: &Answer) -> Pass {
+        Pass::new(&answer.live, self.board().evidence.last_ticket(), answer.witness)
+    }
+}

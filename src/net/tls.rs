@@ -1,0 +1,63 @@
+//! The rustls configuration: which roots are trusted, and which provider does the work.
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::{
+    ClientConfig, RootCertStore,
+    crypto::{CryptoProvider, ring},
+    pki_types::{CertificateDer, pem::PemObject},
+};
+
+use crate::{error::Error, text};
+
+/// Read once, because it takes milliseconds and a process may build thousands of managers.
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let found = rustls_native_certs::load_native_certs();
+    for error in &found.errors {
+        tracing::warn!(%error, "could not read some of the system's root certificates");
+    }
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(found.certs);
+    Arc::new(roots)
+});
+
+/// The system's root certificates, and any that the user added.
+#[derive(Clone, Default)]
+pub(crate) struct Roots(Option<Arc<RootCertStore>>);
+
+impl Roots {
+    /// Adds a PEM bundle, or one DER certificate.
+    pub fn add(&mut self, setting: &str, file: &[u8]) -> Result<(), Error> {
+        let unusable = || Error::config(setting, "holds no usable PEM or DER certificate");
+        let pem = text::decode(file);
+        let pem: Vec<&str> = text::tidy(&pem).split(['\r', '\n']).map(str::trim).collect();
+        let mut certificates = CertificateDer::pem_slice_iter(pem.join("\n").as_bytes())
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(|_| unusable())?;
+        if certificates.is_empty() {
+            certificates.push(file.into());
+        }
+        let roots = Arc::make_mut(self.0.get_or_insert_with(|| SYSTEM_ROOTS.clone()));
+        certificates
+            .into_iter()
+            .try_for_each(|certificate| roots.add(certificate).map_err(|_| unusable()))
+    }
+
+    pub fn client_config(&self) -> Result<Arc<ClientConfig>, Error> {
+        // Left to choose, rustls panics when both of its providers are linked. Installing a
+        // default would instead make the app's own `install_default` fail.
+        #[allow(
+            deprecated,
+            reason = "an app that wants post-quantum TLS installs its own provider"
+        )]
+        let provider = CryptoProvider::get_default()
+            .cloned()
+            .unwrap_or_else(|| Arc::new(ring::default_provider()));
+        let config = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(|error| Error::config("the rustls provider", format!("is unusable: {error}")))?
+            .with_root_certificates(self.0.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone()))
+            .with_no_client_auth();
+        Ok(Arc::new(config))
+    }
+}

@@ -1,0 +1,123 @@
+//! The HTTP client that carries token requests.
+
+use std::{fmt, io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{Request, Response, Uri};
+use http_body::Body;
+use http_body_util::Empty;
+use hyper_util::{client::legacy, rt::TokioExecutor};
+use tower::{BoxError, Service, ServiceExt};
+
+use super::Connector;
+use crate::{
+    body::{AnyBody, erase},
+    error::{self, Error},
+};
+
+type Reply = Result<Response<AnyBody>, BoxError>;
+
+/// The HTTP client that carries token requests. Clones share it, and so can many managers.
+///
+/// The built-in one honours `HTTPS_PROXY` and `NO_PROXY`, and trusts the system's roots.
+///
+/// **A client of your own must not follow redirects or retry.** A redirect would take the secret
+/// to another host. A retry would revoke a token and spend quota where the manager cannot count it.
+#[derive(Clone)]
+pub struct Transport {
+    send: Arc<dyn Fn(Request<()>) -> BoxFuture<'static, Reply> + Send + Sync>,
+    connector: Option<Arc<Connector>>,
+}
+
+impl Transport {
+    /// The built-in client, with default settings. Without the `rustls` feature it speaks plain
+    /// http only.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the installed rustls provider is unusable.
+    pub fn new() -> Result<Self, Error> {
+        Connector::new().map(Self::over)
+    }
+
+    /// Sends token requests through `service`, which must not follow redirects or retry.
+    ///
+    /// A failure counts against the quota unless it is plainly a failure to connect: a connect
+    /// error of hyper-util or reqwest, or [`io::ErrorKind::ConnectionRefused`].
+    pub fn from_service<S, ReqBody, ResBody>(service: S) -> Self
+    where
+        S: Service<Request<ReqBody>, Response = Response<ResBody>> + Clone + Send + Sync + 'static,
+        S::Error: Into<BoxError>,
+        S::Future: Send,
+        ReqBody: Default + Send + 'static,
+        ResBody: Body + Send + 'static,
+        ResBody::Error: Into<BoxError>,
+    {
+        let send = move |request: Request<()>| -> BoxFuture<'static, Reply> {
+            let reply = service.clone().oneshot(request.map(|()| ReqBody::default()));
+            Box::pin(async move { Ok(reply.await.map_err(Into::into)?.map(erase)) })
+        };
+        Self { send: Arc::new(send), connector: None }
+    }
+
+    /// Sends token requests through `client`, which must not follow redirects or retry.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// let client = reqwest::Client::builder()
+    ///     .redirect(reqwest::redirect::Policy::none())
+    ///     .retry(reqwest::retry::never())
+    ///     .build()?;
+    /// let transport = clear_auth::Transport::from_reqwest(client);
+    /// # Ok::<(), reqwest::Error>(())
+    /// ```
+    #[cfg(feature = "reqwest")]
+    pub fn from_reqwest(client: reqwest::Client) -> Self {
+        Self::from_service(tower::service_fn(move |request: Request<Bytes>| {
+            let reply = request.try_into().map(|request| client.execute(request));
+            async { reply?.await.map(Response::<reqwest::Body>::from) }
+        }))
+    }
+
+    pub(crate) fn over(connector: Connector) -> Self {
+        // A kept connection can die unnoticed, and a request on it would be lost yet counted.
+        let client = legacy::Client::builder(TokioExecutor::new())
+            .pool_max_idle_per_host(0)
+            .retry_canceled_requests(false)
+            .build::<_, Empty<Bytes>>(connector.clone());
+        Self { connector: Some(Arc::new(connector)), ..Self::from_service(client) }
+    }
+
+    /// `None` for a client of the user's own.
+    pub(crate) fn connector(&self) -> Option<&Connector> {
+        self.connector.as_deref()
+    }
+
+    /// Fails if a request to `url` could never be sent.
+    pub(crate) fn check(&self, url: &Uri) -> Result<(), Error> {
+        self.connector().map_or(Ok(()), |it| it.check(url))
+    }
+
+    pub(crate) async fn send(&self, request: Request<()>) -> Reply {
+        (self.send)(request).await
+    }
+}
+
+impl fmt::Debug for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transport").finish_non_exhaustive()
+    }
+}
+
+/// Whether `error` proves that the request never left this machine.
+pub(crate) fn failed_to_connect(error: &BoxError) -> bool {
+    error::chain(&**error).any(|error| {
+        // reqwest's connect errors have hyper-util's as their source.
+        error.downcast_ref().is_some_and(legacy::Error::is_connect)
+            || error
+                .downcast_ref()
+                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::ConnectionRefused)
+    })
+}

@@ -1,0 +1,84 @@
+//! Scheme, host and port: the unit of trust for a credential.
+
+use std::{fmt, net::IpAddr};
+
+use http::{
+    Uri,
+    uri::{Authority, Scheme},
+};
+
+/// An `http` or `https` origin in normal form: lower case, with no default port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Origin {
+    scheme: Scheme,
+    authority: Authority,
+    port: u16,
+}
+
+impl Origin {
+    pub fn of(uri: &Uri) -> Option<Self> {
+        let scheme = uri.scheme()?.clone();
+        let default_port = default_port(scheme.as_str())?;
+        let port = port_of(uri.authority()?, default_port)?;
+        let host = uri.host().filter(|host| !host.is_empty())?;
+        let mut authority = host.to_ascii_lowercase();
+        if port != default_port {
+            authority = format!("{authority}:{port}");
+        }
+        Some(Self { scheme, authority: authority.parse().ok()?, port })
+    }
+
+    pub fn scheme(&self) -> &Scheme {
+        &self.scheme
+    }
+
+    pub fn authority(&self) -> &Authority {
+        &self.authority
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.scheme == Scheme::HTTPS
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        let host = self.authority.host().trim_matches(['[', ']']);
+        host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    #[inline]
+    pub fn matches(&self, scheme: &str, authority: &str) -> bool {
+        scheme == self.scheme.as_str()
+            && (authority == self.authority.as_str() || self.is_spelled(authority))
+    }
+
+    /// Whether `authority` is this one in other letter case, or with its default port.
+    fn is_spelled(&self, authority: &str) -> bool {
+        Authority::try_from(authority).is_ok_and(|authority| {
+            let port = default_port(self.scheme.as_str()).and_then(|it| port_of(&authority, it));
+            port == Some(self.port) && authority.host().eq_ignore_ascii_case(self.authority.host())
+        })
+    }
+}
+
+fn default_port(scheme: &str) -> Option<u16> {
+    match scheme {
+        "http" => Some(80),
+        "https" => Some(443),
+        _ => None,
+    }
+}
+
+/// `None` for a port that is written but is no port, which `Authority::port` reads as absent.
+fn port_of(authority: &Authority, default: u16) -> Option<u16> {
+    let host_and_port = authority.as_str().rsplit('@').next()?;
+    match host_and_port.strip_prefix(authority.host())? {
+        "" | ":" => Some(default),
+        _ => authority.port_u16(),
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme, self.authority)
+    }
+}

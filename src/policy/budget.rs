@@ -1,0 +1,148 @@
+//! Spends the quota so that some is always left.
+//!
+//! A leaky bucket allows a burst, then one request each interval. The burst and a window's worth
+//! of intervals add up to the quota, so *any* stretch of that length stays within it, wherever
+//! Clear puts the boundary. A plain count for each UTC window stands behind that.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{quota::Quota, time::Time};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Budget {
+    /// Leases ever taken. It only grows, so it shows which of two copies is the later.
+    pub attempts: u64,
+    /// Requests in the window that `last_at` falls in.
+    used: u32,
+    last_at: Time,
+    /// When the whole burst is available again.
+    refilled_at: Time,
+}
+
+fn burst(quota: Quota) -> u32 {
+    (quota.limit() / 24).max(3).min(quota.limit())
+}
+
+/// The time in which the budget earns one request.
+pub(super) fn interval(quota: Quota) -> Duration {
+    let paced = u64::from(quota.limit() - burst(quota)).max(1);
+    Duration::from_millis((quota.window().as_secs() * 1000).div_ceil(paced))
+}
+
+impl Budget {
+    pub fn used(&self, quota: Quota, now: Time) -> u32 {
+        let turned = now.floor(quota.window()) > self.last_at;
+        if turned { 0 } else { self.used }
+    }
+
+    /// How long until a request is allowed.
+    pub fn wait(&self, quota: Quota, now: Time) -> Duration {
+        let paced = self.refilled_at - interval(quota) * burst(quota).saturating_sub(1);
+        if self.used(quota, now) < quota.limit() {
+            return paced.since(now);
+        }
+        paced.max(now.floor(quota.window()) + quota.window()).since(now)
+    }
+
+    /// Whether over half of the burst is left. Guesses may only spend that half.
+    pub fn has_spare(&self, quota: Quota, now: Time) -> bool {
+        self.refilled_at.since(now) <= interval(quota) * (burst(quota).saturating_sub(1) / 2)
+    }
+
+    pub fn charged(self, requests: u32, quota: Quota, now: Time) -> Self {
+        Self {
+            attempts: self.attempts.saturating_add(requests.into()),
+            used: self.used(quota, now).saturating_add(requests),
+            last_at: self.last_at.max(now),
+            refilled_at: self.refilled_at.max(now) + interval(quota) * requests,
+        }
+    }
+
+    /// Adds what was counted from zero by replicas that had lost this budget.
+    pub fn plus(self, other: Self, quota: Quota) -> Self {
+        self.charged(other.used, quota, other.last_at)
+    }
+
+    /// Moves its times by `millis`, but never past `now`, after the clock was corrected.
+    pub fn shifted(self, millis: i64, now: Time) -> Self {
+        let millis = millis.min(now.offset_from(self.last_at));
+        Self {
+            last_at: self.last_at.shifted(millis),
+            refilled_at: self.refilled_at.shifted(millis),
+            ..self
+        }
+    }
+
+    /// The same budget, after a lease that sent nothing.
+    pub fn uncharged(self) -> Self {
+        Self { attempts: self.attempts.saturating_add(1), ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{property, time::DAY};
+
+    const MIDNIGHT: Time = Time(20_000 * 86_400_000);
+
+    /// The times at which a client that wants a token after each gap gets to ask.
+    fn greedy(quota: Quota, start: Time, gaps: impl Iterator<Item = Duration>) -> Vec<Time> {
+        let (mut budget, mut now) = (Budget::default(), start);
+        gaps.map(|gap| {
+            now = now + gap;
+            now = now + budget.wait(quota, now);
+            budget = budget.charged(1, quota, now);
+            now
+        })
+        .collect()
+    }
+
+    #[test]
+    fn the_default_quota_gives_twelve_at_once_then_one_in_313_seconds() {
+        let times = greedy(Quota::default(), MIDNIGHT, [Duration::ZERO; 14].into_iter());
+        let seconds: Vec<_> = times.iter().map(|it| it.since(MIDNIGHT).as_secs()).collect();
+        assert_eq!(seconds, [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 313, 626]);
+    }
+
+    #[test]
+    fn the_count_stops_a_request_that_the_pace_would_allow() {
+        let quota = Quota::default();
+        let noon = MIDNIGHT + DAY / 2;
+        let spent = Budget { used: 288, last_at: noon, ..Budget::default() };
+        assert_eq!(spent.wait(quota, noon), DAY / 2);
+        assert_eq!(spent.used(quota, MIDNIGHT + DAY), 0);
+    }
+
+    #[test]
+    fn a_clock_that_is_put_back_keeps_the_count_and_the_pace() {
+        let quota = Quota::default();
+        let earlier = MIDNIGHT - DAY / 8;
+        let budget = Budget::default().charged(12, quota, MIDNIGHT).shifted(0, earlier);
+        assert_eq!(budget.used(quota, earlier), 12);
+        assert_eq!(budget.wait(quota, earlier), interval(quota));
+    }
+
+    proptest! {
+        #![proptest_config(property::config())]
+
+        #[test]
+        fn no_stretch_of_one_window_holds_more_than_the_quota(
+            limit in 1..300_u32,
+            hourly: bool,
+            start in 0..86_400_000_i64,
+            gaps in prop::collection::vec(prop_oneof![20 => Just(0), 1 => 0..7_200_000_u64], 700),
+        ) {
+            let quota = if hourly { Quota::per_hour(limit) } else { Quota::per_day(limit) };
+            let gaps = gaps.into_iter().map(Duration::from_millis);
+            let times = greedy(quota, MIDNIGHT.shifted(start), gaps);
+            for run in times.windows(limit as usize + 1) {
+                prop_assert!(run[limit as usize].since(run[0]) >= quota.window());
+            }
+        }
+    }
+}

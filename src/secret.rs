@@ -1,0 +1,180 @@
+//! The client secret, and where to find its current value.
+
+use std::{
+    fmt,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use tower::BoxError;
+
+use crate::{
+    credential::Credential,
+    error::{self, Error},
+    guard, text,
+};
+
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_FILE: u64 = 16 * 1024;
+
+/// A client secret: fixed text, a file, or a callback.
+///
+/// Spaces, line endings, wrapping quotes and a byte-order mark are dropped, and UTF-16 is decoded.
+///
+/// A file or callback is read again before each token request, and every 5 s while token requests
+/// fail. A new value has its own token and budget. If a read fails, the last value stays in use.
+///
+/// # Example
+///
+/// ```no_run
+/// use clear_auth::{Secret, TokenManager, hosts};
+///
+/// let secret = Secret::from_file("/run/secrets/clear");
+/// let tokens = TokenManager::builder(hosts::INDIA_SANDBOX, secret).build()?;
+/// # Ok::<(), clear_auth::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Secret {
+    setting: &'static str,
+    source: Source,
+}
+
+#[derive(Clone)]
+enum Source {
+    Fixed(Result<Credential, &'static str>),
+    File(PathBuf),
+    Callback(Arc<dyn Fn() -> BoxFuture<'static, Result<String, BoxError>> + Send + Sync>),
+}
+
+impl Secret {
+    /// The contents of a file, such as a mounted Kubernetes secret.
+    pub fn from_file(path: impl Into<PathBuf>) -> Self {
+        let path = path.into();
+        Self {
+            setting: "the client secret's file",
+            source: Source::File(std::path::absolute(&path).unwrap_or(path)),
+        }
+    }
+
+    /// Whatever `read` returns, such as a vault's answer. It has 5 s.
+    ///
+    /// It is first called when a token is first wanted. Its errors are logged, so they must not
+    /// hold the secret.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # async fn read_from_vault(_: &str) -> std::io::Result<String> { Ok(String::new()) }
+    /// let secret = clear_auth::Secret::from_fn(|| read_from_vault("clear/production"));
+    /// ```
+    pub fn from_fn<F, Fut, E>(read: F) -> Self
+    where
+        F: Fn() -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<String, E>> + Send + 'static,
+        E: Into<BoxError>,
+    {
+        Self {
+            setting: "the client secret from the callback",
+            source: Source::Callback(Arc::new(move || {
+                let reading = read();
+                Box::pin(async { reading.await.map_err(Into::into) })
+            })),
+        }
+    }
+
+    /// Sets what errors call it.
+    pub(crate) fn named(self, setting: &'static str) -> Self {
+        Self { setting, ..self }
+    }
+
+    pub(crate) fn can_change(&self) -> bool {
+        !matches!(self.source, Source::Fixed(_))
+    }
+
+    /// The value, if it can be had without a runtime.
+    pub(crate) fn read_blocking(&self) -> Result<Option<Credential>, Error> {
+        match &self.source {
+            Source::Callback(_) => Ok(None),
+            Source::File(path) => self.parse(read_file(path)).map(Some),
+            Source::Fixed(value) => self.check(value.clone()).map(Some),
+        }
+    }
+
+    pub(crate) async fn read(&self) -> Result<Credential, Error> {
+        let text = match &self.source {
+            Source::Fixed(value) => return self.check(value.clone()),
+            Source::Callback(read) => guard::bounded(READ_TIMEOUT, async { read().await }).await,
+            Source::File(path) => {
+                let path = path.clone();
+                let reading = tokio::task::spawn_blocking(move || read_file(&path));
+                guard::bounded(READ_TIMEOUT, async { reading.await? }).await
+            }
+        };
+        self.parse(text)
+    }
+
+    fn parse(&self, text: Result<String, BoxError>) -> Result<Credential, Error> {
+        let text = text.map_err(|error| {
+            let cause = error::flatten(&*error);
+            Error::config(self.setting, format!("cannot be read: {cause}"))
+        })?;
+        self.check(Credential::parse(&text))
+    }
+
+    fn check(&self, value: Result<Credential, &str>) -> Result<Credential, Error> {
+        value.map_err(|problem| Error::config(self.setting, problem))
+    }
+}
+
+/// Errors leave out the path, which may be the secret itself in the wrong variable.
+fn read_file(path: &Path) -> Result<String, BoxError> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err("it is too large to be a secret".into());
+    }
+    Ok(text::decode(&bytes))
+}
+
+impl From<&[u8]> for Secret {
+    fn from(bytes: &[u8]) -> Self {
+        Self {
+            setting: "the client secret",
+            source: Source::Fixed(Credential::parse(&text::decode(bytes))),
+        }
+    }
+}
+
+impl From<Vec<u8>> for Secret {
+    fn from(bytes: Vec<u8>) -> Self {
+        bytes.as_slice().into()
+    }
+}
+
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<&String> for Secret {
+    fn from(text: &String) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Secret").finish_non_exhaustive()
+    }
+}

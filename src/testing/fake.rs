@@ -1,0 +1,146 @@
+//! The handle that a test holds.
+
+use std::{
+    fmt, io,
+    net::Ipv4Addr,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{Method, Request, Response};
+use tokio::{net::TcpListener, task::JoinHandle};
+
+use super::{
+    Fault,
+    issuer::Issuer,
+    server::{self, Route, State},
+};
+use crate::{Builder, Quota, TokenManager, guard::lock};
+
+/// An HTTP server on loopback that behaves as Clear is documented to.
+///
+/// Each new token revokes the last, and the quota is enforced. Every other path needs the current
+/// token. `GET /integration/v1/config/get` is built in. Each fake has its own port and secret, and
+/// stops when it is dropped.
+pub struct FakeClear {
+    url: String,
+    secret: String,
+    state: Arc<Mutex<State>>,
+    server: JoinHandle<()>,
+}
+
+/// What a [`FakeClear`] has seen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Requests to the token endpoint, whatever came of them.
+    pub token_requests: u64,
+    /// Tokens made, whether or not they arrived.
+    pub tokens_issued: u64,
+    /// Other requests that had the current token.
+    pub accepted: u64,
+    /// Other requests that did not, and got 401.
+    pub refused: u64,
+}
+
+impl FakeClear {
+    /// Starts one on this runtime, with one-hour tokens and the default quota.
+    ///
+    /// # Errors
+    ///
+    /// If no port can be had.
+    pub async fn start() -> io::Result<Self> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let issuer = Issuer::new();
+        let secret = issuer.secret.clone();
+        let state = Arc::new(Mutex::new(State::new(issuer)));
+        let fake = Self {
+            url: format!("http://{}", listener.local_addr()?),
+            secret,
+            server: tokio::spawn(server::serve(listener, state.clone())),
+            state,
+        };
+        fake.route(Method::GET, "/integration/v1/config/get", |_| {
+            Response::new(r#"{"userEmail":"user@example.com","active":true}"#)
+        });
+        Ok(fake)
+    }
+
+    /// Its base URL.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The one client secret that it accepts.
+    pub fn secret(&self) -> &str {
+        &self.secret
+    }
+
+    /// A builder with this fake's URL, secret and quota.
+    pub fn builder(&self) -> Builder {
+        TokenManager::builder(self.url(), self.secret()).quota(lock(&self.state).issuer.quota)
+    }
+
+    /// Adds a route that needs the token. A `path` that ends in `*` is a prefix. Later routes win.
+    pub fn route<B: Into<Bytes>>(
+        &self,
+        method: Method,
+        path: impl Into<String>,
+        handler: impl Fn(Request<Bytes>) -> Response<B> + Send + Sync + 'static,
+    ) {
+        lock(&self.state).routes.push(Route {
+            method,
+            path: path.into(),
+            handler: Arc::new(move |request| handler(request).map(Into::into)),
+        });
+    }
+
+    /// Sets how long new tokens last, or that they never expire. As at Clear, an expiry is a whole
+    /// second, so up to a second is lost.
+    pub fn set_lifetime(&self, lifetime: Option<Duration>) {
+        lock(&self.state).issuer.lifetime = lifetime;
+    }
+
+    /// Sets the quota, past which token requests get 429.
+    pub fn set_quota(&self, quota: Quota) {
+        lock(&self.state).issuer.quota = quota;
+    }
+
+    /// Makes every token request meet `fault`, until it is set to `None`.
+    pub fn set_fault(&self, fault: Option<Fault>) {
+        lock(&self.state).issuer.fault = fault;
+    }
+
+    /// Makes one token request meet `fault`. Calls queue up.
+    pub fn fail_next(&self, fault: Fault) {
+        lock(&self.state).issuer.queued.push_back(fault);
+    }
+
+    /// Revokes the current token, as the portal's button would.
+    pub fn revoke(&self) {
+        lock(&self.state).issuer.revoke();
+    }
+
+    /// The token that it would accept now.
+    pub fn token(&self) -> Option<String> {
+        lock(&self.state).issuer.live_token().map(str::to_owned)
+    }
+
+    /// What it has seen so far.
+    pub fn counts(&self) -> Counts {
+        lock(&self.state).counts
+    }
+}
+
+impl Drop for FakeClear {
+    fn drop(&mut self) {
+        self.server.abort();
+    }
+}
+
+impl fmt::Debug for FakeClear {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FakeClear").field("url", &self.url).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,86 @@
+//! A point in time whose arithmetic cannot overflow, whatever a server or a store supplies.
+
+use std::{
+    fmt,
+    ops::{Add, Sub},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const MINUTE: Duration = Duration::from_secs(60);
+pub(crate) const HOUR: Duration = Duration::from_secs(60 * 60);
+pub(crate) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Time(pub i64);
+
+impl Time {
+    /// The time since `earlier`, or zero if that is yet to come.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.offset_from(earlier).try_into().unwrap_or(0))
+    }
+
+    /// The signed distance from `other`, in milliseconds.
+    pub fn offset_from(self, other: Self) -> i64 {
+        self.0.saturating_sub(other.0)
+    }
+
+    pub fn shifted(self, millis: i64) -> Self {
+        Self(self.0.saturating_add(millis))
+    }
+
+    /// The start of the UTC hour or day that this time falls in.
+    pub fn floor(self, window: Duration) -> Self {
+        self.shifted(-self.0.rem_euclid(millis(window).max(1)))
+    }
+
+    fn timestamp(self) -> Timestamp {
+        Timestamp::from_millisecond(self.0.max(0)).unwrap_or(Timestamp::MAX)
+    }
+}
+
+fn millis(duration: Duration) -> i64 {
+    duration.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        self.shifted(millis(duration))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        self.shifted(-millis(duration))
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => Self(0) + after,
+            Err(before) => Self(0) - before.duration(),
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        time.timestamp().try_into().unwrap_or(UNIX_EPOCH)
+    }
+}
+
+/// RFC 3339 in UTC, to the second.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.0}", self.timestamp())
+    }
+}
