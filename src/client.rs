@@ -75,12 +75,15 @@ impl Client {
     /// # Errors
     ///
     /// An [`Error`] if there is no token, or else whatever went wrong on the connection.
-    pub async fn send<B>(&self, request: Request<B>) -> Result<Response<ResponseBody>, BoxError>
+    pub fn send<B>(
+        &self,
+        request: Request<B>,
+    ) -> impl Future<Output = Result<Response<ResponseBody>, BoxError>> + Send + use<B>
     where
         B: Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        self.clone().oneshot(request).await
+        self.clone().oneshot(request)
     }
 }
 

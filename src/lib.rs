@@ -80,7 +80,7 @@ pub use self::net::TransportBuilder;
 pub use self::{
     client::{Client, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
-    layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming},
+    layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming},
     manager::{State, Status, Token, TokenManager},
     net::Transport,
     quota::Quota,

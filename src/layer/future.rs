@@ -11,9 +11,8 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 
 use super::{
-    Cloning,
     head::SavedHead,
-    mode::Mode,
+    mode::Spare,
     wait::{Wait, Waited},
 };
 use crate::{
@@ -23,54 +22,48 @@ use crate::{
 
 pin_project! {
     /// The response future of [`ClearAuth`](crate::ClearAuth).
-    pub struct ResponseFuture<S, B, M = Cloning>
-    where
-        M: Mode<B>,
-        S: Service<Request<M::Body>>,
-    {
+    // Its parameters could be derived from `S`, but rustc then fails to prove it `Send` in an async
+    // block whenever a `BoxError` is among them.
+    pub struct ResponseFuture<S, Fut, Kept, Body, Res> {
         #[pin]
-        state: State<S::Future, M::Body, S::Response>,
+        state: State<Fut, Body, Res>,
         // `None` for a request that gets no token.
-        call: Option<Call<S, M::Spare>>,
+        call: Option<Call<S, Kept>>,
     }
 }
 
 /// What outlives the first try.
-pub(super) struct Call<S, Spare> {
+pub(super) struct Call<S, Kept> {
     pub tokens: TokenManager,
     pub service: S,
     pub head: SavedHead,
     /// `None` once the retry has begun.
-    pub spare: Option<Spare>,
+    pub spare: Option<Kept>,
 }
 
 pin_project! {
     #[project = StateProj]
-    enum State<F, Body, Res> {
+    enum State<Fut, Body, Res> {
         // Boxed, so that a request which finds a token ready does not pay for its size.
         Waiting { wait: Box<Wait<Body, Res>> },
-        Sent { #[pin] response: F, stamp: Option<Stamp> },
+        Sent { #[pin] response: Fut, stamp: Option<Stamp> },
         Failed { error: Error },
     }
 }
 
-impl<S, B, M> ResponseFuture<S, B, M>
-where
-    M: Mode<B>,
-    S: Service<Request<M::Body>>,
-{
+impl<S, Fut, Kept, Body, Res> ResponseFuture<S, Fut, Kept, Body, Res> {
     #[inline]
-    pub(super) fn sent(call: Call<S, M::Spare>, response: S::Future, stamp: Stamp) -> Self {
+    pub(super) fn sent(call: Call<S, Kept>, response: Fut, stamp: Stamp) -> Self {
         let state = State::Sent { response, stamp: Some(stamp) };
         Self { state, call: Some(call) }
     }
 
-    pub(super) fn unsent(call: Call<S, M::Spare>, request: Request<M::Body>) -> Self {
+    pub(super) fn unsent(call: Call<S, Kept>, request: Request<Body>) -> Self {
         let wait = Wait::for_token(&call.tokens, request);
         Self { state: State::Waiting { wait }, call: Some(call) }
     }
 
-    pub(super) fn untouched(response: S::Future) -> Self {
+    pub(super) fn untouched(response: Fut) -> Self {
         let state = State::Sent { response, stamp: None };
         Self { state, call: None }
     }
@@ -80,10 +73,11 @@ where
     }
 }
 
-impl<S, B, M, ResBody> Future for ResponseFuture<S, B, M>
+impl<S, Fut, Kept, Body, ResBody> Future for ResponseFuture<S, Fut, Kept, Body, Response<ResBody>>
 where
-    M: Mode<B>,
-    S: Service<Request<M::Body>, Response = Response<ResBody>>,
+    Kept: Spare<Body = Body>,
+    Fut: Future<Output = Result<Response<ResBody>, S::Error>>,
+    S: Service<Request<Body>, Future = Fut>,
     S::Error: Into<BoxError>,
 {
     type Output = Result<Response<ResBody>, BoxError>;
@@ -101,7 +95,7 @@ where
                     let (tokens, path) = (&call.tokens, call.head.uri.path());
                     match &call.spare {
                         Some(spare) if tokens.first_response(stamp, path, response.status()) => {
-                            M::pause(spare);
+                            spare.pause();
                             let wait = Wait::for_renewal(tokens.renew(stamp, path), response);
                             State::Waiting { wait }
                         }
@@ -116,14 +110,12 @@ where
                         }
                     }
                 }
-                (StateProj::Waiting { wait }, Some(call)) => {
-                    match ready!(wait.poll(call, M::again, cx))? {
-                        Waited::Send(request, stamp) => {
-                            State::Sent { response: call.service.call(request), stamp: Some(stamp) }
-                        }
-                        Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
+                (StateProj::Waiting { wait }, Some(call)) => match ready!(wait.poll(call, cx))? {
+                    Waited::Send(request, stamp) => {
+                        State::Sent { response: call.service.call(request), stamp: Some(stamp) }
                     }
-                }
+                    Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
+                },
                 (StateProj::Failed { error }, _) => return Poll::Ready(Err(error.clone().into())),
                 (StateProj::Waiting { .. }, None) => unreachable!("only a `Call` waits"),
             };
@@ -132,11 +124,7 @@ where
     }
 }
 
-impl<S, B, M> fmt::Debug for ResponseFuture<S, B, M>
-where
-    M: Mode<B>,
-    S: Service<Request<M::Body>>,
-{
+impl<S, Fut, Kept, Body, Res> fmt::Debug for ResponseFuture<S, Fut, Kept, Body, Res> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ResponseFuture").finish_non_exhaustive()
     }

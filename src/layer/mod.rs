@@ -9,11 +9,10 @@ mod wait;
 use tower::Layer;
 
 pub use self::{
-    future::ResponseFuture,
     mode::{Cloning, Streaming},
     service::ClearAuth,
 };
-use crate::manager::TokenManager;
+use crate::{manager::TokenManager, replay};
 
 /// Puts the current token on requests to Clear, and retries once on 401.
 ///
@@ -73,7 +72,7 @@ impl ClearAuthLayer {
     /// The inner service gets a [`ReplayBody`](crate::ReplayBody). If a 401 comes after more than
     /// that was sent, the token is renewed and the caller gets the 401.
     pub fn streaming(self) -> ClearAuthLayer<Streaming> {
-        ClearAuthLayer { tokens: self.tokens, mode: Streaming::default() }
+        ClearAuthLayer { tokens: self.tokens, mode: Streaming { limit: replay::DEFAULT_LIMIT } }
     }
 }
 

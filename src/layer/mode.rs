@@ -20,12 +20,6 @@ pub struct Streaming {
     pub(super) limit: usize,
 }
 
-impl Default for Streaming {
-    fn default() -> Self {
-        Self { limit: replay::DEFAULT_LIMIT }
-    }
-}
-
 /// Sealed, because it is not exported.
 #[diagnostic::on_unimplemented(
     message = "`ClearAuthLayer` cannot send a body of type `{B}` twice",
@@ -37,33 +31,43 @@ pub trait Mode<B> {
     /// What the inner service gets.
     type Body;
     /// What is kept for the retry.
-    type Spare;
+    type Spare: Spare<Body = Self::Body>;
 
     fn only_once(&self, body: B) -> Self::Body;
     fn split(&self, body: B) -> (Self::Body, Self::Spare);
-    /// The first try was refused, so more of its body need not be sent.
-    fn pause(spare: &Self::Spare);
-    fn again(spare: Self::Spare) -> Result<Self::Body, Error>;
 }
+
+pub trait Spare {
+    type Body;
+
+    /// The first try was refused, so more of its body need not be sent.
+    fn pause(&self) {}
+    fn into_body(self) -> Result<Self::Body, Error>;
+}
+
+#[derive(Debug)]
+pub struct Cloned<B>(B);
 
 #[diagnostic::do_not_recommend]
 impl<B: Clone> Mode<B> for Cloning {
     type Body = B;
-    type Spare = B;
+    type Spare = Cloned<B>;
 
     fn only_once(&self, body: B) -> B {
         body
     }
 
-    fn split(&self, body: B) -> (B, B) {
-        let spare = body.clone();
+    fn split(&self, body: B) -> (B, Cloned<B>) {
+        let spare = Cloned(body.clone());
         (body, spare)
     }
+}
 
-    fn pause(_: &B) {}
+impl<B> Spare for Cloned<B> {
+    type Body = B;
 
-    fn again(spare: B) -> Result<B, Error> {
-        Ok(spare)
+    fn into_body(self) -> Result<B, Error> {
+        Ok(self.0)
     }
 }
 
@@ -82,12 +86,16 @@ where
     fn split(&self, body: B) -> (ReplayBody, Recording) {
         replay::record(body, self.limit)
     }
+}
 
-    fn pause(spare: &Recording) {
-        spare.pause();
+impl Spare for Recording {
+    type Body = ReplayBody;
+
+    fn pause(&self) {
+        Recording::pause(self);
     }
 
-    fn again(spare: Recording) -> Result<ReplayBody, Error> {
-        spare.replay()
+    fn into_body(self) -> Result<ReplayBody, Error> {
+        self.replay()
     }
 }

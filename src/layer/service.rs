@@ -9,12 +9,20 @@ use http::{Request, Response};
 use tower::{BoxError, Service};
 
 use super::{
-    Cloning, ResponseFuture,
-    future::Call,
+    Cloning,
+    future::{Call, ResponseFuture},
     head::{self, SavedHead},
     mode::Mode,
 };
 use crate::{error::Error, manager::TokenManager};
+
+type FutureOf<S, M, B, Body = <M as Mode<B>>::Body> = ResponseFuture<
+    S,
+    <S as Service<Request<Body>>>::Future,
+    <M as Mode<B>>::Spare,
+    Body,
+    <S as Service<Request<Body>>>::Response,
+>;
 
 /// The service that [`ClearAuthLayer`](crate::ClearAuthLayer) makes.
 #[derive(Clone, Debug)]
@@ -45,7 +53,7 @@ impl<S, M> ClearAuth<S, M> {
     }
 
     #[inline]
-    fn start<B>(&mut self, request: Request<B>) -> Result<ResponseFuture<S, B, M>, Error>
+    fn start<B>(&mut self, request: Request<B>) -> Result<FutureOf<S, M, B>, Error>
     where
         M: Mode<B>,
         S: Service<Request<M::Body>> + Clone,
@@ -89,7 +97,7 @@ where
 {
     type Response = Response<ResBody>;
     type Error = BoxError;
-    type Future = ResponseFuture<S, B, M>;
+    type Future = FutureOf<S, M, B>;
 
     #[inline]
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {

@@ -9,7 +9,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 use http::{Request, Response};
 use tower::{BoxError, Service};
 
-use super::future::Call;
+use super::{future::Call, mode::Spare};
 use crate::{
     error::Error,
     manager::{Pass, Stamp, TokenManager},
@@ -57,12 +57,10 @@ impl<Body, Res> Wait<Body, Res> {
 }
 
 impl<Body, ResBody> Wait<Body, Response<ResBody>> {
-    /// `again` turns the call's spare into the retry's body.
     #[cold]
-    pub fn poll<S, Spare>(
+    pub fn poll<S>(
         &mut self,
-        call: &mut Call<S, Spare>,
-        again: fn(Spare) -> Result<Body, Error>,
+        call: &mut Call<S, impl Spare<Body = Body>>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Waited<Body, Response<ResBody>>, BoxError>>
     where
@@ -84,7 +82,7 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
             match (mem::replace(&mut self.holding, Holding::Nothing), call.spare.take()) {
                 // The 401 is dropped here, since it may hold the capacity that the retry needs.
                 (Holding::Refusal(mut refused), Some(spare)) => {
-                    match pass.and_then(|pass| Ok((pass, call.head.restore(again(spare)?)?))) {
+                    match pass.and_then(|pass| Ok((pass, call.head.restore(spare.into_body()?)?))) {
                         Ok((pass, request)) => {
                             self.pass = Coming::Here(pass);
                             self.holding = Holding::Request(request);

@@ -1,0 +1,198 @@
+//! One replica, through random faults, lifetimes and traffic.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, SystemTime},
+};
+
+use clear_auth::{Quota, TokenManager};
+use fastrand::Rng;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep},
+};
+
+use crate::{
+    TOKEN_FAULTS, Worst, between, run, skew,
+    support::{
+        DAY, HOUR, MINUTE, SECOND,
+        model::{Fault, Model, midnight},
+    },
+};
+
+#[derive(Clone, Copy, Debug)]
+enum Trouble {
+    Endpoint(Fault),
+    /// The token is revoked as well, so there is none to fall back on.
+    RevokedAnd(Fault),
+    OverQuota(Fault),
+    RefusingRoute,
+    RefusingEverything,
+    /// Another system takes a token at this interval.
+    Rival(Duration),
+    Suspend,
+    ClockJump,
+}
+
+type Skew = Arc<Mutex<Box<dyn Fn(SystemTime) -> SystemTime + Send>>>;
+
+struct World {
+    model: Model,
+    tokens: TokenManager,
+    skew: Skew,
+    rng: Rng,
+}
+
+pub async fn days(seed: u64, mut rng: Rng, days: u32, worst: &mut Worst) {
+    let short = [Duration::ZERO, SECOND * 3, MINUTE, MINUTE * 6].map(Some);
+    let long = [Some(MINUTE * 15), Some(HOUR), Some(DAY), Some(DAY * 90), None];
+    let (lifetime, quota) = match seed % 6 {
+        4 => (rng.choice(short), Quota::default()),
+        5 => {
+            let quotas = [Quota::per_hour(10), Quota::per_day(24), Quota::per_day(1)];
+            (rng.choice([&short[..], &long].concat()), rng.choice(quotas).unwrap())
+        }
+        _ => (rng.choice(long), Quota::default()),
+    };
+    let promised = seed % 6 < 4;
+    let mut world = World::new(lifetime.unwrap(), quota, rng);
+    let mut traffic = JoinSet::new();
+    let interval = between(&mut world.rng, SECOND * 5, HOUR);
+    traffic.spawn(world.traffic("/invoice", interval));
+
+    while world.model.now() < midnight() + DAY * days {
+        let (trouble, length) = world.next_trouble().await;
+        world.suffer(trouble, length).await;
+        if promised {
+            let recovery = world.model.recovery(&world.tokens, SECOND * 5).await;
+            if !matches!(trouble, Trouble::OverQuota(_)) {
+                assert!(recovery <= MINUTE * 10, "seed {seed}: {recovery:?} after {trouble:?}");
+                worst.recovery = worst.recovery.max(recovery);
+                worst.recoveries_checked += 1;
+            }
+        }
+    }
+    let peak = world.model.peak(quota.window());
+    assert!(peak <= quota.limit() as usize, "seed {seed}: {peak} requests on {quota}");
+    worst.requests_in_a_day = worst.requests_in_a_day.max(world.model.peak(DAY));
+}
+
+impl World {
+    fn new(lifetime: Option<Duration>, quota: Quota, mut rng: Rng) -> Self {
+        let model = Model::lasting(lifetime);
+        let skew: Skew = Arc::new(Mutex::new(Box::new(skew(&mut rng))));
+        let (clock, wrong) = (model.clone(), skew.clone());
+        let builder = model.builder().wall_clock(move || wrong.lock().unwrap()(clock.now()));
+        Self { tokens: builder.quota(quota).build().unwrap(), model, skew, rng }
+    }
+
+    fn traffic(
+        &mut self,
+        path: &'static str,
+        interval: Duration,
+    ) -> impl Future<Output = ()> + use<> {
+        let (model, tokens, mut rng) = (self.model.clone(), self.tokens.clone(), self.rng.fork());
+        async move {
+            loop {
+                let _ = model.call(&tokens, &format!("{path}/{}", rng.u8(..))).await;
+                sleep(interval.mul_f64(rng.f64() * 2.0)).await;
+            }
+        }
+    }
+
+    /// Waits through a calm spell, and picks what follows it.
+    async fn next_trouble(&mut self) -> (Trouble, Duration) {
+        let rng = &mut self.rng;
+        let fault = rng.choice(TOKEN_FAULTS).unwrap();
+        let over_quota = [Fault::OverQuota, Fault::RetryAfter(between(rng, SECOND, HOUR))];
+        let trouble = match rng.u8(..12) {
+            0..2 => Trouble::Endpoint(fault),
+            2..5 => Trouble::RevokedAnd(fault),
+            5 => Trouble::OverQuota(rng.choice(over_quota).unwrap()),
+            6 => Trouble::RefusingRoute,
+            7 => Trouble::RefusingEverything,
+            8..10 => Trouble::Rival(between(rng, SECOND, HOUR)),
+            10 => Trouble::Suspend,
+            _ => Trouble::ClockJump,
+        };
+        if rng.u8(..25) == 0 {
+            let since_midnight = self.model.now().duration_since(midnight()).unwrap().as_secs();
+            sleep(DAY - Duration::from_secs(since_midnight % DAY.as_secs())).await;
+            return (trouble, HOUR * 23);
+        }
+        sleep(between(rng, SECOND, HOUR * 6)).await;
+        (trouble, between(rng, SECOND, HOUR * 6))
+    }
+
+    async fn suffer(&mut self, trouble: Trouble, length: Duration) {
+        let model = self.model.clone();
+        let mut meanwhile = JoinSet::new();
+        match trouble {
+            Trouble::Endpoint(fault) => model.set_fault(Some(fault)),
+            Trouble::RevokedAnd(fault) | Trouble::OverQuota(fault) => {
+                model.revoke();
+                model.set_fault(Some(fault));
+            }
+            Trouble::RefusingRoute => {
+                let interval = between(&mut self.rng, SECOND, MINUTE * 10);
+                meanwhile.spawn(self.traffic("/bad", interval));
+            }
+            Trouble::RefusingEverything => model.state().refuses_everything = true,
+            Trouble::Rival(interval) => {
+                let model = model.clone();
+                meanwhile.spawn(async move {
+                    loop {
+                        model.revoke();
+                        sleep(interval).await;
+                    }
+                });
+            }
+            Trouble::Suspend => {
+                model.state().suspended += length;
+                return;
+            }
+            Trouble::ClockJump => {
+                *self.skew.lock().unwrap() = Box::new(skew(&mut self.rng));
+                return;
+            }
+        }
+        sleep(length).await;
+        model.set_fault(None);
+        model.state().refuses_everything = false;
+    }
+}
+
+#[test]
+fn service_returns_within_ten_minutes_of_a_fault_that_lasted_until_eleven_at_night() {
+    let others = [Trouble::RefusingEverything, Trouble::Rival(SECOND * 10)];
+    for (seed, trouble) in
+        (0..).zip(TOKEN_FAULTS.map(Trouble::RevokedAnd).into_iter().chain(others))
+    {
+        run(seed, async |rng| {
+            let mut world = World::new(Some(MINUTE * 15), Quota::default(), rng);
+            tokio::spawn(world.traffic("/invoice", SECOND * 20));
+            world.suffer(trouble, HOUR * 23).await;
+
+            let recovery = world.model.recovery(&world.tokens, SECOND).await;
+            assert!(recovery <= MINUTE * 10, "{recovery:?} after {trouble:?}");
+            sleep(HOUR).await;
+            assert!(world.model.peak(DAY) <= 288, "{trouble:?}");
+        });
+    }
+}
+
+#[test]
+fn a_healthy_day_is_cheap() {
+    for (lifetime, expected) in [(Some(HOUR), 27), (None, 1)] {
+        run(0, async |rng| {
+            let World { model, tokens, .. } = World::new(lifetime, Quota::default(), rng);
+            let start = Instant::now();
+            while start.elapsed() < DAY * 2 {
+                assert!(model.succeeds(&tokens).await);
+                sleep(SECOND * 30).await;
+            }
+            assert_eq!(model.peak(DAY), expected);
+            assert!(model.requests() <= expected * 2 - 1);
+        });
+    }
+}

@@ -1,0 +1,81 @@
+//! A shared store in memory that can be broken.
+
+use std::{
+    collections::HashMap,
+    future::pending,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use clear_auth::store::{Snapshot, Store};
+use tower::BoxError;
+
+use super::{model::Model, ms};
+
+#[derive(Clone)]
+pub struct ModelStore {
+    state: Arc<Mutex<State>>,
+    clock: Model,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub values: HashMap<String, Vec<u8>>,
+    pub health: Health,
+    pub operations: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Health {
+    #[default]
+    Up,
+    Down,
+    Hanging,
+    ReadOnly,
+    /// Writes happen, but are reported as errors.
+    LosingAnswers,
+}
+
+impl ModelStore {
+    pub fn new(clock: &Model) -> Self {
+        Self { state: Arc::default(), clock: clock.clone() }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    pub fn set(&self, health: Health) {
+        self.state().health = health;
+    }
+
+    async fn reach(&self) -> Result<Health, BoxError> {
+        tokio::time::sleep(ms(1)).await;
+        self.state().operations += 1;
+        let health = self.state().health;
+        match health {
+            Health::Down => Err("connection refused".into()),
+            Health::Hanging => pending().await,
+            _ => Ok(health),
+        }
+    }
+}
+
+impl Store for ModelStore {
+    async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
+        self.reach().await?;
+        Ok(Snapshot::new(self.state().values.get(key).cloned()).with_time(self.clock.now()))
+    }
+
+    async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
+        let health = self.reach().await?;
+        if health == Health::ReadOnly {
+            return Err("read-only".into());
+        }
+        let values = &mut self.state().values;
+        let unchanged = values.get(key).map(Vec::as_slice) == old;
+        if unchanged {
+            values.insert(key.into(), new.into());
+        }
+        if health == Health::LosingAnswers { Err("connection reset".into()) } else { Ok(unchanged) }
+    }
+}
