@@ -154,6 +154,7 @@ impl TokenManager {
     ///
     /// If the secret or the record cannot be read.
     pub async fn stored_status(&self) -> Result<Status, Error> {
+        waiting::require_runtime()?;
         let config = self.config();
         let mut clock = Clock::new(config.wall_clock.clone());
         let ledger = Ledger::new(config, config.secret.read().await?, Record::default())?;

@@ -53,9 +53,7 @@ impl TokenManager {
         &self,
         waiting: impl Future<Output = Result<Answer, Error>>,
     ) -> Result<Answer, Error> {
-        if Handle::try_current().is_err() {
-            return Err(Error::config("clear-auth", "must be called within a Tokio runtime"));
-        }
+        require_runtime()?;
         let (config, start) = (self.config(), Instant::now());
         let answer = timeout(config.max_wait, waiting).await;
         telemetry::waited(&config.name, start.elapsed());
@@ -80,4 +78,9 @@ impl TokenManager {
         }
         Err(Error::config("the Tokio runtime", "is shutting down"))
     }
+}
+
+/// Tokio's timers would panic without one.
+pub(super) fn require_runtime() -> Result<Handle, Error> {
+    Handle::try_current().map_err(|_| Error::config("clear-auth", "needs a Tokio runtime"))
 }

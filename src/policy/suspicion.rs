@@ -162,9 +162,10 @@ impl Doubt {
     /// How long the silence must last.
     fn patience(self, spare: bool) -> Duration {
         let unproven_token = !self.has_worked;
+        let may_always_refuse = self.wary && self.route == Route::Unproven;
         if unproven_token && !spare {
             LONGEST_PATIENCE
-        } else if self.strikes > 0 || (unproven_token && self.wary) {
+        } else if self.strikes > 0 || (unproven_token && may_always_refuse) {
             doubling(FIRST_PATIENCE, self.strikes, LONGEST_PATIENCE)
         } else {
             WATCH

@@ -82,7 +82,15 @@ pub async fn run(seed: u64, mut rng: Rng, length: Duration, worst: &mut Worst) {
                     [Health::Down, Health::Hanging, Health::ReadOnly, Health::LosingAnswers];
                 store.set(rng.choice(outages).unwrap());
             }
-            11 => store.state().values.clear(),
+            // A count that no other replica has read yet cannot survive this, so let them read it.
+            11 => {
+                store.set(Health::Up);
+                let before = model.requests();
+                sleep(SECOND * 15).await;
+                if model.requests() == before {
+                    store.state().values.clear();
+                }
+            }
             12 => model.set_fault(rng.choice(TOKEN_FAULTS)),
             13..16 => drop(model.revoke()),
             _ => {

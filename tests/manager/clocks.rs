@@ -1,0 +1,79 @@
+//! Clocks that are wrong, that jump and that stop.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use tokio::time::sleep;
+
+use crate::support::{DAY, HOUR, MINUTE, SECOND, model::Model, store::ModelStore};
+
+#[tokio::test(start_paused = true)]
+async fn a_local_clock_that_is_hours_off_changes_nothing() {
+    for ahead in [true, false] {
+        let model = Model::new();
+        let clock = model.clone();
+        let wrong = move || if ahead { clock.now() + HOUR * 9 } else { clock.now() - HOUR * 9 };
+        let tokens = model.builder().wall_clock(wrong).build().unwrap();
+        tokens.token().await.unwrap();
+
+        sleep(DAY - MINUTE).await;
+        assert!(model.gaps().iter().all(|gap| gap.abs_diff(MINUTE * 55) < SECOND * 2));
+        assert_eq!((model.requests(), tokens.status().quota_used()), (27, 27));
+        sleep(MINUTE * 2).await;
+        assert_eq!(tokens.status().quota_used(), 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_a_date_header_the_local_clock_serves() {
+    let model = Model::new();
+    model.state().sends_date = false;
+    let tokens = model.manager();
+    tokens.token().await.unwrap();
+    sleep(HOUR).await;
+    assert_eq!(model.gaps()[0].as_secs(), 55 * 60);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_suspend_is_noticed_within_a_minute_or_at_the_first_401() {
+    for (shared, traffic) in [(false, false), (false, true), (true, false), (true, true)] {
+        let model = Model::new();
+        let builder = model.builder();
+        let builder = if shared { builder.store(ModelStore::new(&model)) } else { builder };
+        let tokens = builder.build().unwrap();
+        tokens.token().await.unwrap();
+        sleep(SECOND).await;
+
+        model.state().suspended += HOUR * 8;
+        assert!(!traffic || model.succeeds(&tokens).await);
+        sleep(MINUTE).await;
+        assert_eq!(model.requests(), 2);
+        sleep(MINUTE * 50).await;
+        assert!(model.succeeds(&tokens).await);
+        assert_eq!(model.requests(), 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_jump_of_the_wall_clock_costs_at_most_one_request() {
+    for (forward, expected) in [(true, 2), (false, 1)] {
+        let (model, jumped) = (Model::new(), Arc::new(AtomicBool::new(false)));
+        let (clock, has_jumped) = (model.clone(), jumped.clone());
+        let wall = move || match (has_jumped.load(Relaxed), forward) {
+            (false, _) => clock.now(),
+            (true, true) => clock.now() + DAY * 3,
+            (true, false) => clock.now() - DAY * 3,
+        };
+        let tokens = model.builder().wall_clock(wall).build().unwrap();
+        tokens.token().await.unwrap();
+
+        jumped.store(true, Relaxed);
+        sleep(MINUTE * 50).await;
+        assert_eq!((model.requests(), tokens.status().quota_used() as usize), (expected, expected));
+        sleep(MINUTE * 10).await;
+        assert!(model.succeeds(&tokens).await);
+        assert_eq!((model.requests(), model.state().calls_refused), (expected + 1, 0));
+    }
+}

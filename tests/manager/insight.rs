@@ -1,0 +1,120 @@
+//! The status, log events and metrics.
+
+use clear_auth::State;
+use serde_json::json;
+use tokio::time::sleep;
+
+use crate::support::{
+    HOUR, MINUTE, SECOND, logs,
+    model::{Fault, Model},
+    ms,
+};
+
+#[tokio::test(start_paused = true)]
+async fn the_status_follows_the_manager_and_asks_for_nothing() {
+    let model = Model::new();
+    let tokens = model.builder().name("acme").build().unwrap();
+    assert_eq!(tokens.status().state(), State::Idle);
+    assert_eq!(tokens.stored_status().await.unwrap().state(), State::Idle);
+    assert_eq!(model.requests(), 0);
+
+    let midway = async {
+        sleep(ms(10)).await;
+        tokens.status().state()
+    };
+    assert_eq!(tokio::join!(midway, tokens.token()).0, State::Refreshing);
+    let expected = json!({
+        "name": "acme",
+        "state": "ready",
+        "expires_at": "2024-10-04T01:00:00Z",
+        "next_refresh": "2024-10-04T00:55:00Z",
+        "quota_used": 1,
+        "quota_left": 287,
+        "last_error": null,
+    });
+    assert_eq!(json!(tokens.status()), expected);
+    assert_eq!(json!(tokens.stored_status().await.unwrap()), expected);
+
+    model.set_fault(Some(Fault::ServerError));
+    sleep(MINUTE * 56).await;
+    let status = json!(tokens.status());
+    assert_eq!(status["state"], "degraded");
+    assert_eq!(status["last_error"]["kind"], "server");
+    assert_eq!(status["last_error"]["details"][0]["error_id"], "id-7");
+    sleep(MINUTE * 5).await;
+    assert_eq!(tokens.status().state(), State::Unavailable);
+
+    model.set_fault(None);
+    sleep(MINUTE * 10).await;
+    assert_eq!(tokens.status().state(), State::Ready);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_refresh_is_logged_with_its_reason() {
+    logs::start();
+    let model = Model::new();
+    let tokens = model.manager();
+    tokens.token().await.unwrap();
+    sleep(HOUR).await;
+    model.revoke();
+    model.succeeds(&tokens).await;
+    tokens.rotate().await.unwrap();
+
+    let text = logs::text();
+    let events = text.lines().filter(|line| line.contains("got a new token"));
+    let reasons: Vec<_> =
+        events.filter_map(|line| line.split("reason=\"").nth(1)?.split('"').next()).collect();
+    assert_eq!(reasons, ["no_token", "scheduled", "refused", "rotation"]);
+    assert_eq!(logs::warnings(""), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_warning_does_not_repeat_for_every_request() {
+    logs::start();
+    let model = Model::new();
+    model.set_fault(Some(Fault::Denied("CLI-SEC-002")));
+    let tokens = model.manager();
+    for _ in 0..600 {
+        assert!(!model.succeeds(&tokens).await);
+        sleep(SECOND).await;
+    }
+    assert_eq!(logs::warnings("").len(), 1);
+    assert_eq!(logs::warnings("check that the secret is whole").len(), 1);
+}
+
+#[cfg(feature = "metrics")]
+#[tokio::test(start_paused = true)]
+async fn metrics_carry_the_managers_name() {
+    use metrics_util::debugging::{DebugValue, DebuggingRecorder};
+
+    let recorder = DebuggingRecorder::new();
+    let _recording = metrics::set_default_local_recorder(&recorder);
+    let model = Model::new();
+    model.state().next_faults.push_back(Fault::ServerError);
+    let tokens = model.builder().name("acme").build().unwrap();
+    model.recovery(&tokens, SECOND * 2).await;
+    model.revoke();
+    assert!(model.succeeds(&tokens).await);
+
+    let describe = |(key, _, _, value): (metrics_util::CompositeKey, _, _, _)| {
+        let labels: Vec<_> = key.key().labels().map(|it| it.value()).collect();
+        let value = match value {
+            DebugValue::Counter(count) => count.to_string(),
+            DebugValue::Gauge(level) => level.to_string(),
+            DebugValue::Histogram(samples) => format!("{samples:?}"),
+        };
+        format!("{} {} {value}", key.key().name(), labels.join(" "))
+    };
+    let mut seen: Vec<_> =
+        recorder.snapshotter().snapshot().into_vec().into_iter().map(describe).collect();
+    seen.sort();
+    let expected = [
+        "clear_auth_quota_left acme 285",
+        "clear_auth_retries_total acme accepted 1",
+        "clear_auth_token_expiry_timestamp_seconds acme 1728003602",
+        "clear_auth_token_requests_total acme ok 2",
+        "clear_auth_token_requests_total acme server 1",
+        "clear_auth_token_wait_seconds acme [0.04, 0.04]",
+    ];
+    assert_eq!(seen, expected);
+}
