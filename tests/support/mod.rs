@@ -5,6 +5,7 @@
 pub mod logs;
 pub mod model;
 pub mod replica;
+pub mod servers;
 pub mod store;
 
 use std::time::Duration;

@@ -1,0 +1,67 @@
+//! Many secrets on one client.
+
+use std::convert::Infallible;
+
+use clear_auth::{ClearAuthLayer, ClearAuthMiddleware, ErrorKind, TokenManager, Transport};
+use http::{Request, Response};
+use tokio::time::{Instant, sleep};
+use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
+
+use crate::support::{
+    SECOND, kind,
+    model::{Fault, Model},
+    ms,
+    servers::{CONFIG, fake, hyper_client, reqwest_client},
+};
+
+fn naming(tokens: &TokenManager) -> Request<String> {
+    Request::get(CONFIG).extension(tokens.clone()).body(String::new()).unwrap()
+}
+
+#[tokio::test]
+async fn each_request_gets_the_token_of_the_manager_that_it_names() {
+    let (fakes, transport) = ([fake().await, fake().await], Transport::new().unwrap());
+    let tower = ClearAuthLayer::per_request().layer(hyper_client());
+    let reqwest = reqwest_client(ClearAuthMiddleware::per_request());
+    for clear in &fakes {
+        let tokens = clear.builder().transport(transport.clone()).build().unwrap();
+        assert_eq!(tower.clone().oneshot(naming(&tokens)).await.unwrap().status(), 200);
+        clear.revoke();
+        let request = reqwest.get(format!("{}{CONFIG}", clear.url())).with_extension(tokens);
+        assert_eq!(request.send().await.unwrap().status(), 200);
+    }
+
+    let url = format!("{}{CONFIG}", fakes[0].url());
+    let nameless = tower.oneshot(Request::get(&url).body(String::new()).unwrap()).await;
+    assert_eq!(kind(&nameless.unwrap_err()), ErrorKind::Config);
+    assert!(reqwest.get(url).send().await.unwrap_err().to_string().contains("names no workspace"));
+    for counts in fakes.map(|clear| clear.counts()) {
+        assert_eq!((counts.token_requests, counts.accepted, counts.refused), (2, 2, 1));
+    }
+}
+
+#[tokio::test]
+async fn a_named_manager_wins_over_the_layers_own() {
+    let (own, named) = (fake().await, fake().await);
+    let client = own.builder().build().unwrap().client().unwrap();
+    assert_eq!(client.send(naming(&named.builder().build().unwrap())).await.unwrap().status(), 200);
+    assert_eq!((own.counts().token_requests, named.counts().accepted), (0, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_workspace_that_waits_for_its_token_delays_no_other() {
+    let (stuck, healthy) = (Model::new(), Model::new());
+    stuck.set_fault(Some(Fault::Hang));
+    let api = service_fn(async |_: Request<String>| Ok::<_, Infallible>(Response::new(())));
+    let client = ServiceBuilder::new()
+        .layer(ClearAuthLayer::per_request())
+        .concurrency_limit(1)
+        .service(api);
+    let waiting = tokio::spawn(client.clone().oneshot(naming(&stuck.manager())));
+    sleep(SECOND).await;
+
+    let start = Instant::now();
+    assert_eq!(client.oneshot(naming(&healthy.manager())).await.unwrap().status(), 200);
+    assert_eq!(start.elapsed(), ms(40));
+    assert_eq!(kind(&waiting.await.unwrap().unwrap_err()), ErrorKind::Transport);
+}
