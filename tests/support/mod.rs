@@ -2,8 +2,10 @@
 
 #![allow(dead_code, reason = "each suite uses its own part")]
 
+pub mod authority;
 pub mod logs;
 pub mod model;
+pub mod process;
 pub mod replica;
 pub mod servers;
 pub mod store;

@@ -4,14 +4,16 @@
 
 mod failure;
 mod report;
+mod warnings;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
+    time::{Duration, Instant},
 };
 
-use clap::{Parser, Subcommand, error::ErrorKind};
-use clear_auth::TokenManager;
+use clap::{Parser, Subcommand, error::ErrorKind as Misuse};
+use clear_auth::{Error, ErrorKind, TokenManager};
 
 use self::failure::Failure;
 
@@ -54,13 +56,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_max_level(tracing::Level::WARN)
-        .without_time()
-        .init();
+    warnings::hold();
     match parse().and_then(run) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => {
+            warnings::print();
+            ExitCode::SUCCESS
+        }
         Err(failure) => {
             let _ = writeln!(io::stderr(), "clear-auth: {}", failure.message);
             ExitCode::from(failure.code)
@@ -70,9 +71,9 @@ fn main() -> ExitCode {
 
 fn parse() -> Result<Command, Failure> {
     Arguments::try_parse().map(|it| it.command).map_err(|error| match error.kind() {
-        ErrorKind::DisplayHelp
-        | ErrorKind::DisplayVersion
-        | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
+        Misuse::DisplayHelp
+        | Misuse::DisplayVersion
+        | Misuse::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
         // clap would quote the argument, which may be a secret.
         _ => Failure::usage(
             "unexpected argument; use `token`, `status [--json]`, `rotate` or `--help`. \
@@ -98,16 +99,32 @@ fn run(command: Command) -> Result<(), Failure> {
 
 async fn execute(command: Command, tokens: &TokenManager) -> Result<String, Failure> {
     Ok(match command {
-        Command::Token => tokens.settled_token().await?.expose().to_owned(),
+        Command::Token => {
+            let token = tokens.settled_token().await?;
+            // A token that could not be saved is still the only live one.
+            let _ = saved(tokens).await;
+            token.expose().to_owned()
+        }
         Command::Status { json: false } => report::table(&tokens.stored_status().await?),
         Command::Status { json: true } => {
             serde_json::to_string(&tokens.stored_status().await?).map_err(io::Error::from)?
         }
         Command::Rotate => {
             tokens.rotate().await?;
-            // Fails if the new token could not be saved, since the fleet would then not get it.
-            let status = tokens.stored_status().await?;
-            format!("The token was replaced.\n{}", report::table(&status))
+            saved(tokens).await?;
+            format!("The token was replaced.\n{}", report::table(&tokens.status()))
         }
     })
+}
+
+/// Gives the manager time to save a new token, which the fleet cannot get otherwise.
+async fn saved(tokens: &TokenManager) -> Result<(), Error> {
+    let deadline = Instant::now() + Duration::from_secs(10);
+    loop {
+        match tokens.status().last_error().filter(|it| it.kind() == ErrorKind::Store) {
+            None => return Ok(()),
+            Some(error) if Instant::now() >= deadline => return Err(error.clone()),
+            Some(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
 }

@@ -95,7 +95,7 @@ impl RedisStore {
     ///
     /// let store = RedisStore::from_fn(|| async {
     ///     let sentinels = vec!["redis://sentinel.internal:26379"];
-    ///     SentinelClient::build(sentinels, "tokens", None, Master)?
+    ///     SentinelClient::build(sentinels, "tokens".into(), None, Master)?
     ///         .get_async_connection()
     ///         .await
     /// });
