@@ -11,7 +11,7 @@ use crate::{
     guard,
 };
 
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(crate) struct AnyStore {

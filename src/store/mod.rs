@@ -35,7 +35,7 @@ pub(crate) use self::redis::Address as RedisAddress;
 #[cfg(feature = "redis")]
 pub use self::redis::RedisStore;
 pub(crate) use self::{
-    erased::{AnyStore, TIMEOUT},
+    erased::AnyStore,
     seal::{Seal, Unopened},
 };
 pub use self::{folder::FolderStore, memory::MemoryStore};

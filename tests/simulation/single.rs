@@ -192,7 +192,7 @@ fn a_healthy_day_is_cheap() {
                 sleep(SECOND * 30).await;
             }
             assert_eq!(model.peak(DAY), expected);
-            assert!(model.requests() <= expected * 2 - 1);
+            assert!(model.requests() < expected * 2);
         });
     }
 }

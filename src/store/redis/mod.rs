@@ -20,7 +20,8 @@ use crate::{
 };
 
 /// Two attempts fit into the time that the manager allows a store.
-const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(super::TIMEOUT.as_millis() as u64 / 2 - 50);
+const ATTEMPT_TIMEOUT: Duration =
+    Duration::from_millis(super::erased::TIMEOUT.as_millis() as u64 / 2 - 50);
 
 /// A script, so that a cluster routes `TIME` with the key. An ACL may forbid `TIME`.
 const LOAD: &str = "

@@ -1,0 +1,89 @@
+//! An axum app that calls Clear from its handlers, and serves the token's status as a health check.
+//!
+//! It calls its own two read-only routes and exits. With `--serve` it keeps running.
+
+mod common;
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{Path, State},
+    response::{IntoResponse, Response},
+    routing::{get, put},
+};
+use clear_auth::{Client, TokenManager, redirect};
+use http::{Method, Request, StatusCode, header::CONTENT_TYPE, request};
+use tokio::net::TcpListener;
+use tower::BoxError;
+
+#[derive(Clone)]
+struct App {
+    tokens: TokenManager,
+    /// hyper under `ClearAuthLayer::streaming`. It follows no redirect, so none can leak the token.
+    clear: Client,
+}
+
+impl App {
+    async fn forward(&self, head: request::Builder, path: &str, body: Body) -> Response {
+        let sending = async {
+            let request = head.uri(format!("{}{path}", self.tokens.base_url())).body(body)?;
+            self.clear.send(request).await
+        };
+        match sending.await {
+            Ok(response) => response.map(Body::new),
+            Err(error) => (StatusCode::BAD_GATEWAY, error.to_string()).into_response(),
+        }
+    }
+}
+
+async fn config(State(app): State<App>) -> Response {
+    app.forward(Request::builder(), "/integration/v1/config/get", Body::empty()).await
+}
+
+/// The body streams through, and is replayed if Clear answers 401.
+async fn invoices(State(app): State<App>, Path(gstin): Path<String>, body: Body) -> Response {
+    let head = Request::builder().method(Method::PUT);
+    let head = head.header("gstin", gstin).header(CONTENT_TYPE, "application/json");
+    app.forward(head, "/einv/v2/eInvoice/generate", body).await
+}
+
+async fn health(State(app): State<App>) -> impl IntoResponse {
+    let status = app.tokens.status();
+    let code = match status.state() {
+        clear_auth::State::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::OK,
+    };
+    (code, Json(status))
+}
+
+#[tokio::main]
+async fn main() -> Result<(), BoxError> {
+    let fake = common::fake_unless_configured().await?;
+    let tokens = match &fake {
+        Some(fake) => {
+            fake.route(Method::PUT, "/einv/v2/eInvoice/generate", |_| http::Response::new("[]"));
+            fake.builder().build()?
+        }
+        None => TokenManager::from_env()?,
+    };
+    let router = Router::new()
+        .route("/config", get(config))
+        .route("/invoices/{gstin}", put(invoices))
+        .route("/health", get(health))
+        .with_state(App { clear: tokens.client()?, tokens });
+
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let url = format!("http://{}", listener.local_addr()?);
+    println!("Listening on {url}");
+    let server = tokio::spawn(axum::serve(listener, router).into_future());
+
+    let browser = reqwest::Client::builder().no_proxy().redirect(redirect::reqwest()).build()?;
+    for path in ["/config", "/health"] {
+        let response = browser.get(format!("{url}{path}")).send().await?.error_for_status()?;
+        println!("GET {path}: {}", response.text().await?);
+    }
+    if std::env::args().any(|argument| argument == "--serve") {
+        server.await??;
+    }
+    Ok(())
+}
