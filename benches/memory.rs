@@ -10,7 +10,7 @@ use std::{
 use allocation_counter::measure;
 use bytes::Bytes;
 use clear_auth::{ClearAuthLayer, ReplayBody, TokenManager, store::MemoryStore};
-use common::{Nothing, call};
+use common::{Nothing, call, request};
 use futures_util::{StreamExt, stream};
 use http::{Request, Response};
 use http_body::Frame;
@@ -28,9 +28,10 @@ fn allocations(tokens: &TokenManager) {
     };
     let layer = ClearAuthLayer::new(tokens.clone());
     let (mut cloning, mut streaming) = (layer.layer(Nothing), layer.streaming().layer(Nothing));
-    let bare = count(&mut || call(&mut Nothing));
-    let added = [count(&mut || call(&mut cloning)), count(&mut || call(&mut streaming))]
-        .map(|it| it - bare);
+    let bare = count(&mut || call(&mut Nothing, request));
+    let added =
+        [count(&mut || call(&mut cloning, request)), count(&mut || call(&mut streaming, request))]
+            .map(|it| it - bare);
     println!("allocations added: {} by the layer, {} with .streaming()", added[0], added[1]);
 }
 

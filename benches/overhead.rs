@@ -11,7 +11,7 @@ use std::{
 };
 
 use clear_auth::{ClearAuthLayer, ClearAuthMiddleware};
-use common::{Nothing, TOKEN_HEADER, call, finish, median};
+use common::{Make, Nothing, TOKEN_HEADER, call, finish, median};
 use futures_util::future::BoxFuture;
 use http::{Extensions, HeaderValue, Request, Response, StatusCode};
 use reqwest::ResponseBuilderExt;
@@ -22,8 +22,8 @@ use tower::{
 };
 use tower_http::set_header::SetRequestHeader;
 
-const ROUNDS: usize = 41;
-const REQUESTS: u32 = 50_000;
+const ROUNDS: usize = 101;
+const REQUESTS: u32 = 20_000;
 
 /// The baseline's inner half: reads the token from a lock, and boxes the future.
 #[derive(Clone)]
@@ -69,15 +69,15 @@ impl<B: Clone, E> Policy<Request<B>, Response<()>, E> for OnceOn401 {
 }
 
 /// Makes each thread's closure, which sends one request.
-type Contender = Box<dyn Fn() -> Box<dyn FnMut()> + Sync>;
+type Contender = Box<dyn Fn(Make) -> Box<dyn FnMut()> + Sync>;
 
 fn tower<S>(service: S) -> Contender
 where
     S: Service<Request<http_body_util::Full<bytes::Bytes>>> + Clone + Sync + 'static,
 {
-    Box::new(move || {
+    Box::new(move |request| {
         let mut service = service.clone();
-        Box::new(move || call(&mut service))
+        Box::new(move || call(&mut service, request))
     })
 }
 
@@ -93,18 +93,17 @@ fn answer<'a>(
 fn reqwest(middleware: Option<ClearAuthMiddleware>) -> Contender {
     let builder = ClientBuilder::new(reqwest::Client::new());
     let client = middleware.into_iter().fold(builder, ClientBuilder::with).with(answer).build();
-    Box::new(move || {
+    Box::new(move |request| {
         let client = client.clone();
-        let request = reqwest::Request::try_from(common::request().map(|_| "[]")).unwrap();
-        Box::new(move || finish(client.execute(request.try_clone().unwrap())))
+        Box::new(move || finish(client.execute(request().map(|_| "[]").try_into().unwrap())))
     })
 }
 
 /// Nanoseconds for each request, on the slower thread.
-fn time(contender: &Contender, threads: usize) -> f64 {
+fn time(contender: &Contender, request: Make, threads: usize) -> f64 {
     let start_line = Barrier::new(threads);
     let run = || {
-        let mut send = contender();
+        let mut send = contender(request);
         start_line.wait();
         let start = Instant::now();
         (0..REQUESTS).for_each(|_| send());
@@ -134,13 +133,17 @@ async fn main() {
         ("bare reqwest-middleware", 5, reqwest(None)),
         ("ClearAuthMiddleware", 5, reqwest(Some(ClearAuthMiddleware::new(tokens)))),
     ];
-    for threads in [1, 2] {
+    let requests: [(_, Make); 2] =
+        [("strings", common::request), ("constants", common::constant_request)];
+    for ((source, request), threads) in requests.into_iter().flat_map(|it| [(it, 1), (it, 2)]) {
         // Each round times them all, so that a noisy moment hits them alike.
-        let round = |_| contenders.each_ref().map(|(_, _, contender)| time(contender, threads));
+        let round =
+            |_| contenders.each_ref().map(|(_, _, contender)| time(contender, request, threads));
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
         let total = |row: usize| median(rounds.iter().map(|round| round[row]).collect());
 
-        println!("\n{threads} thread(s)              total ns  added ns  of baseline");
+        println!("\nRequests built from {source}, on {threads} thread(s)");
+        println!("{:25}total ns  added ns  of baseline", "");
         for (row, (name, bare, _)) in contenders.iter().enumerate() {
             let added = total(row) - total(*bare);
             let ratio = added / (total(1) - total(0));

@@ -83,7 +83,7 @@ impl Middleware for ClearAuthMiddleware {
         let stamp = attach(&tokens, pass, &mut request)?;
         let response = next.clone().run(request, extensions).await?;
 
-        let path = spare.request.url().path();
+        let path = spare.request.url().path().as_bytes();
         // After a redirect to another origin, the status says nothing of the token.
         if !covers(&tokens, response.url())
             || !tokens.first_response(stamp, path, response.status())
@@ -102,7 +102,7 @@ async fn retry(
     extensions: &mut Extensions,
     next: Next<'_>,
 ) -> Result<Response> {
-    let path = spare.request.url().path().to_owned();
+    let path = spare.request.url().path().as_bytes().to_owned();
     spare.recording.iter().for_each(Recording::pause);
     let renewed = tokens.renew(stamp, &path).await;
     let (pass, mut request) = match renewed.and_then(|pass| Ok((pass, spare.into_request()?))) {
@@ -157,10 +157,8 @@ fn covers(tokens: &TokenManager, url: &Url) -> bool {
 }
 
 fn attach(tokens: &TokenManager, pass: Pass, request: &mut Request) -> Result<Stamp> {
-    let mut headers = std::mem::take(request.headers_mut());
-    let stamp = tokens.attach(pass, request.url().path(), &mut headers);
-    *request.headers_mut() = headers;
-    stamp.map_err(wrap)
+    let header = tokens.scope().header(request.url().path());
+    pass.attach(header, request.headers_mut()).map_err(wrap)
 }
 
 fn wrap(error: Error) -> reqwest_middleware::Error {

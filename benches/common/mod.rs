@@ -43,8 +43,19 @@ pub fn builder(transport: &Transport) -> Builder {
     TokenManager::builder("https://clear.test", secret).transport(transport.clone())
 }
 
-/// A request with two headers.
+pub type Make = fn() -> Request<Full<Bytes>>;
+
+/// A request with two headers, built from strings as programs usually do.
 pub fn request() -> Request<Full<Bytes>> {
+    Request::put(URL)
+        .header("content-type", "application/json")
+        .header("gstin", "29AAAAA0000A1Z5")
+        .body(Full::new(Bytes::from_static(b"[]")))
+        .unwrap()
+}
+
+/// The same from constants, which cost next to nothing to clone.
+pub fn constant_request() -> Request<Full<Bytes>> {
     Request::put(Uri::from_static(URL))
         .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
         .header(HeaderName::from_static("gstin"), HeaderValue::from_static("29AAAAA0000A1Z5"))
@@ -73,7 +84,7 @@ impl<B> Service<Request<B>> for Nothing {
 
 /// Sends one request through a service that never has to wait.
 #[inline]
-pub fn call<S: Service<Request<Full<Bytes>>>>(service: &mut S) {
+pub fn call<S: Service<Request<Full<Bytes>>>>(service: &mut S, request: Make) {
     assert!(service.poll_ready(&mut Context::from_waker(Waker::noop())).is_ready());
     finish(service.call(black_box(request())));
 }

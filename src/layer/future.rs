@@ -11,14 +11,11 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 
 use super::{
-    head::SavedHead,
+    call::Call,
     mode::Spare,
     wait::{Wait, Waited},
 };
-use crate::{
-    error::Error,
-    manager::{Stamp, TokenManager},
-};
+use crate::{error::Error, manager::Stamp};
 
 pin_project! {
     /// The response future of [`ClearAuth`](crate::ClearAuth).
@@ -30,15 +27,6 @@ pin_project! {
         // `None` for a request that gets no token.
         call: Option<Call<S, Kept>>,
     }
-}
-
-/// What outlives the first try.
-pub(super) struct Call<S, Kept> {
-    pub tokens: TokenManager,
-    pub service: S,
-    pub head: SavedHead,
-    /// `None` once the retry has begun.
-    pub spare: Option<Kept>,
 }
 
 pin_project! {
@@ -86,38 +74,30 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         loop {
-            let next = match (this.state.as_mut().project(), &mut *this.call) {
-                (StateProj::Sent { response, stamp }, call) => {
-                    let mut response = ready!(response.poll(cx)).map_err(Into::into)?;
-                    let (Some(call), Some(stamp)) = (call, *stamp) else {
-                        return Poll::Ready(Ok(response));
+            let next = match this.state.as_mut().project() {
+                StateProj::Sent { response, stamp } => {
+                    let mut result = ready!(response.poll(cx));
+                    let renewal = match (&mut result, &*this.call, stamp) {
+                        (Ok(response), Some(call), Some(stamp)) => call.review(*stamp, response),
+                        _ => None,
                     };
-                    let (tokens, path) = (&call.tokens, call.head.uri.path());
-                    match &call.spare {
-                        Some(spare) if tokens.first_response(stamp, path, response.status()) => {
-                            spare.pause();
-                            let wait = Wait::for_renewal(tokens.renew(stamp, path), response);
-                            State::Waiting { wait }
+                    match (renewal, result) {
+                        (Some(pass), Ok(refused)) => {
+                            State::Waiting { wait: Wait::for_renewal(pass, refused) }
                         }
-                        Some(_) => return Poll::Ready(Ok(response)),
-                        None => {
-                            if let Some(reason) =
-                                tokens.second_response(stamp, path, response.status())
-                            {
-                                response.extensions_mut().insert(reason);
-                            }
-                            return Poll::Ready(Ok(response));
-                        }
+                        (_, result) => return Poll::Ready(result.map_err(Into::into)),
                     }
                 }
-                (StateProj::Waiting { wait }, Some(call)) => match ready!(wait.poll(call, cx))? {
-                    Waited::Send(request, stamp) => {
-                        State::Sent { response: call.service.call(request), stamp: Some(stamp) }
+                StateProj::Waiting { wait } => {
+                    let call = this.call.as_mut().ok_or("a request waited without its manager")?;
+                    match ready!(wait.poll(call, cx))? {
+                        Waited::Send(request, stamp) => {
+                            State::Sent { response: call.service.call(request), stamp: Some(stamp) }
+                        }
+                        Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
                     }
-                    Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
-                },
-                (StateProj::Failed { error }, _) => return Poll::Ready(Err(error.clone().into())),
-                (StateProj::Waiting { .. }, None) => unreachable!("only a `Call` waits"),
+                }
+                StateProj::Failed { error } => return Poll::Ready(Err(error.clone().into())),
             };
             this.state.set(next);
         }

@@ -1,9 +1,11 @@
 //! The Tower layer: puts the token on a request, and retries once on 401.
 
+mod call;
 mod future;
-mod head;
 mod mode;
+mod saved;
 mod service;
+mod target;
 mod wait;
 
 use tower::Layer;

@@ -1,5 +1,6 @@
 //! The two ways to keep a body for the retry.
 
+use http::Request;
 use http_body::Body;
 use tower::BoxError;
 
@@ -34,7 +35,12 @@ pub trait Mode<B> {
     type Spare: Spare<Body = Self::Body>;
 
     fn only_once(&self, body: B) -> Self::Body;
-    fn split(&self, body: B) -> (Self::Body, Self::Spare);
+    /// Hands the request on, because returning it would cost two more copies.
+    fn split<T>(
+        &self,
+        request: Request<B>,
+        send: impl FnOnce(Request<Self::Body>) -> T,
+    ) -> (T, Self::Spare);
 }
 
 pub trait Spare {
@@ -57,9 +63,10 @@ impl<B: Clone> Mode<B> for Cloning {
         body
     }
 
-    fn split(&self, body: B) -> (B, Cloned<B>) {
-        let spare = Cloned(body.clone());
-        (body, spare)
+    #[inline]
+    fn split<T>(&self, request: Request<B>, send: impl FnOnce(Request<B>) -> T) -> (T, Cloned<B>) {
+        let spare = Cloned(request.body().clone());
+        (send(request), spare)
     }
 }
 
@@ -83,8 +90,15 @@ where
         replay::record(body, 0).0
     }
 
-    fn split(&self, body: B) -> (ReplayBody, Recording) {
-        replay::record(body, self.limit)
+    #[inline]
+    fn split<T>(
+        &self,
+        request: Request<B>,
+        send: impl FnOnce(Request<ReplayBody>) -> T,
+    ) -> (T, Recording) {
+        let (parts, body) = request.into_parts();
+        let (body, recording) = replay::record(body, self.limit);
+        (send(Request::from_parts(parts, body)), recording)
     }
 }
 

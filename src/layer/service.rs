@@ -8,13 +8,8 @@ use std::{
 use http::{Request, Response};
 use tower::{BoxError, Service};
 
-use super::{
-    Cloning,
-    future::{Call, ResponseFuture},
-    head::{self, SavedHead},
-    mode::Mode,
-};
-use crate::{error::Error, manager::TokenManager};
+use super::{Cloning, call::Call, future::ResponseFuture, mode::Mode, saved::SavedHead, target};
+use crate::manager::TokenManager;
 
 type FutureOf<S, M, B, Body = <M as Mode<B>>::Body> = ResponseFuture<
     S,
@@ -52,40 +47,21 @@ impl<S, M> ClearAuth<S, M> {
         self.inner
     }
 
-    #[inline]
-    fn start<B>(&mut self, request: Request<B>) -> Result<FutureOf<S, M, B>, Error>
+    #[cold]
+    fn call_later<B>(&mut self, tokens: TokenManager, request: Request<B>) -> FutureOf<S, M, B>
     where
         M: Mode<B>,
         S: Service<Request<M::Body>> + Clone,
     {
-        let (mut parts, body) = request.into_parts();
-        let tokens = TokenManager::for_request(&parts.extensions, self.tokens.as_ref())?;
-        if parts.uri.authority().is_none() {
-            head::resolve(&mut parts, tokens.scope().base())?;
-        } else if !tokens.scope().covers_uri(&parts.uri) {
-            let request = Request::from_parts(parts, self.mode.only_once(body));
-            return Ok(ResponseFuture::untouched(self.inner.call(request)));
-        }
+        // The service that was made ready goes with the request, and a clone stays.
+        let clone = self.inner.clone();
+        let ready = mem::replace(&mut self.inner, clone);
+        // Its place is given up if other workspaces may be queuing for it.
+        let service = if self.tokens.is_some() { ready } else { self.inner.clone() };
 
-        let (body, spare) = self.mode.split(body);
-        let mut call = Call {
-            head: SavedHead::of(&parts),
-            spare: Some(spare),
-            service: self.inner.clone(),
-            tokens,
-        };
-        if let Some(pass) = call.tokens.try_pass() {
-            let stamp = call.tokens.attach(pass, parts.uri.path(), &mut parts.headers)?;
-            let response = self.inner.call(Request::from_parts(parts, body));
-            return Ok(ResponseFuture::sent(call, response, stamp));
-        }
-        // The service that was made ready goes with the request, and the clone stays.
-        mem::swap(&mut self.inner, &mut call.service);
-        if self.tokens.is_none() {
-            // Or its place is given up, since other workspaces may be queuing for it.
-            call.service = self.inner.clone();
-        }
-        Ok(ResponseFuture::unsent(call, Request::from_parts(parts, body)))
+        let head = SavedHead::of(&request);
+        let (request, spare) = self.mode.split(request, |request| request);
+        ResponseFuture::unsent(Call { tokens, service, head, spare: Some(spare) }, request)
     }
 }
 
@@ -105,7 +81,31 @@ where
     }
 
     #[inline]
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        self.start(request).unwrap_or_else(ResponseFuture::failed)
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let tokens = match TokenManager::for_request(request.extensions(), self.tokens.as_ref()) {
+            Ok(tokens) => tokens,
+            Err(error) => return ResponseFuture::failed(error),
+        };
+        if request.uri().authority().is_none() {
+            if let Err(error) = target::resolve(&mut request, tokens.scope().base()) {
+                return ResponseFuture::failed(error);
+            }
+        } else if !tokens.scope().covers_uri(request.uri()) {
+            let request = request.map(|body| self.mode.only_once(body));
+            return ResponseFuture::untouched(self.inner.call(request));
+        }
+
+        let Some(pass) = tokens.try_pass() else {
+            return self.call_later(tokens, request);
+        };
+        let head = SavedHead::of(&request);
+        let header = tokens.scope().header(request.uri().path());
+        let stamp = match pass.attach(header, request.headers_mut()) {
+            Ok(stamp) => stamp,
+            Err(error) => return ResponseFuture::failed(error),
+        };
+        let service = self.inner.clone();
+        let (response, spare) = self.mode.split(request, |request| self.inner.call(request));
+        ResponseFuture::sent(Call { tokens, service, head, spare: Some(spare) }, response, stamp)
     }
 }

@@ -5,15 +5,15 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::FutureExt;
 use http::{Request, Response};
 use tower::{BoxError, Service};
 
-use super::{future::Call, mode::Spare};
-use crate::{
-    error::Error,
-    manager::{Pass, Stamp, TokenManager},
+use super::{
+    call::{Call, LaterPass},
+    mode::Spare,
 };
+use crate::manager::{Pass, Stamp, TokenManager};
 
 pub(super) struct Wait<Body, Res> {
     pass: Coming,
@@ -21,7 +21,7 @@ pub(super) struct Wait<Body, Res> {
 }
 
 enum Coming {
-    Later(BoxFuture<'static, Result<Pass, Error>>),
+    Later(LaterPass),
     Here(Pass),
 }
 
@@ -48,11 +48,8 @@ impl<Body, Res> Wait<Body, Res> {
     }
 
     #[cold]
-    pub fn for_renewal(
-        pass: impl Future<Output = Result<Pass, Error>> + Send + 'static,
-        refused: Res,
-    ) -> Box<Self> {
-        Box::new(Self { pass: Coming::Later(pass.boxed()), holding: Holding::Refusal(refused) })
+    pub fn for_renewal(pass: LaterPass, refused: Res) -> Box<Self> {
+        Box::new(Self { pass: Coming::Later(pass), holding: Holding::Refusal(refused) })
     }
 }
 
@@ -106,11 +103,12 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
         pass: Pass,
         tokens: &TokenManager,
     ) -> Result<Waited<Body, Response<ResBody>>, BoxError> {
-        let Holding::Request(request) = mem::replace(&mut self.holding, Holding::Nothing) else {
+        let Holding::Request(mut request) = mem::replace(&mut self.holding, Holding::Nothing)
+        else {
             return Err("the response future was polled after it had finished".into());
         };
-        let (mut parts, body) = request.into_parts();
-        let stamp = tokens.attach(pass, parts.uri.path(), &mut parts.headers)?;
-        Ok(Waited::Send(Request::from_parts(parts, body), stamp))
+        let header = tokens.scope().header(request.uri().path());
+        let stamp = pass.attach(header, request.headers_mut())?;
+        Ok(Waited::Send(request, stamp))
     }
 }

@@ -43,7 +43,7 @@ impl Evidence {
 
     /// Notes a success, and says whether the worker should be woken for it.
     #[inline]
-    pub fn accept(&self, ticket: u64, path: &str) -> bool {
+    pub fn accept(&self, ticket: u64, path: &[u8]) -> bool {
         if self.wary.load(Relaxed) {
             let (cell, hash) = self.cell(path);
             cell.store(hash, Relaxed);
@@ -53,14 +53,14 @@ impl Evidence {
             && self.watched.load(SeqCst)
     }
 
-    pub fn route(&self, path: &str) -> Route {
+    pub fn route(&self, path: &[u8]) -> Route {
         match self.cell(path) {
             (cell, hash) if cell.load(Relaxed) == hash => Route::Proven,
             _ => Route::Unproven,
         }
     }
 
-    pub fn disprove(&self, path: &str) {
+    pub fn disprove(&self, path: &[u8]) {
         let (cell, hash) = self.cell(path);
         let _ = cell.compare_exchange(hash, 0, Relaxed, Relaxed);
     }
@@ -73,7 +73,7 @@ impl Evidence {
         self.wary.store(wary, Relaxed);
     }
 
-    fn cell(&self, path: &str) -> (&AtomicU64, u64) {
+    fn cell(&self, path: &[u8]) -> (&AtomicU64, u64) {
         let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(path);
         (&self.proven[hash as usize % self.proven.len()], hash)
     }

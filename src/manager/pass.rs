@@ -1,7 +1,7 @@
 //! A request's dealings with the manager. The Tower layer and the reqwest middleware both make
 //! exactly these calls, so they cannot decide differently.
 
-use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::{
     TokenManager,
@@ -32,6 +32,15 @@ impl Pass {
         Self {
             value: live.token.value.header_value(),
             stamp: Stamp { generation: live.generation, ticket, witness },
+        }
+    }
+
+    /// Puts the token on a request, in place of any that it brought.
+    #[inline]
+    pub fn attach(self, header: &HeaderName, headers: &mut HeaderMap) -> Result<Stamp, Error> {
+        match headers.try_insert(header, self.value) {
+            Ok(_) => Ok(self.stamp),
+            Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
         }
     }
 }
@@ -74,23 +83,9 @@ impl TokenManager {
         Some(Pass::new(live, ticket, witness))
     }
 
-    /// Puts the token on a request, in place of any that it brought.
-    #[inline]
-    pub(crate) fn attach(
-        &self,
-        pass: Pass,
-        path: &str,
-        headers: &mut HeaderMap,
-    ) -> Result<Stamp, Error> {
-        match headers.try_insert(self.scope().header(path), pass.value) {
-            Ok(_) => Ok(pass.stamp),
-            Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
-        }
-    }
-
     /// Takes note of a first try's response, and says whether it calls for [`Self::renew`].
     #[inline]
-    pub(crate) fn first_response(&self, stamp: Stamp, path: &str, status: StatusCode) -> bool {
+    pub(crate) fn first_response(&self, stamp: Stamp, path: &[u8], status: StatusCode) -> bool {
         let board = self.board();
         if status.is_success() && board.evidence.accept(stamp.ticket, path) {
             board.inbox.ring();
@@ -102,7 +97,7 @@ impl TokenManager {
     pub(crate) fn renew(
         &self,
         stamp: Stamp,
-        path: &str,
+        path: &[u8],
     ) -> impl Future<Output = Result<Pass, Error>> + use<> {
         let refusal = self.refusal(stamp, path);
         let tokens = self.clone();
@@ -121,7 +116,7 @@ impl TokenManager {
     pub(crate) fn second_response(
         &self,
         stamp: Stamp,
-        path: &str,
+        path: &[u8],
         status: StatusCode,
     ) -> Option<Error> {
         let board = self.board();
@@ -142,7 +137,7 @@ impl TokenManager {
         None
     }
 
-    fn refusal(&self, stamp: Stamp, path: &str) -> Refusal {
+    fn refusal(&self, stamp: Stamp, path: &[u8]) -> Refusal {
         let evidence = &self.board().evidence;
         Refusal {
             generation: stamp.generation,
