@@ -22,8 +22,8 @@ use tower::{
 };
 use tower_http::set_header::SetRequestHeader;
 
-const ROUNDS: usize = 101;
-const REQUESTS: u32 = 20_000;
+const ROUNDS: usize = 301;
+const REQUESTS: u32 = 5_000;
 
 /// The baseline's inner half: reads the token from a lock, and boxes the future.
 #[derive(Clone)]
@@ -140,14 +140,16 @@ async fn main() {
         let round =
             |_| contenders.each_ref().map(|(_, _, contender)| time(contender, request, threads));
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-        let total = |row: usize| median(rounds.iter().map(|round| round[row]).collect());
+        let over_rounds =
+            |figure: &dyn Fn(&[f64]) -> f64| median(rounds.iter().map(|it| figure(it)).collect());
 
         println!("\nRequests built from {source}, on {threads} thread(s)");
         println!("{:25}total ns  added ns  of baseline", "");
         for (row, (name, bare, _)) in contenders.iter().enumerate() {
-            let added = total(row) - total(*bare);
-            let ratio = added / (total(1) - total(0));
-            println!("{name:<25}{:>8.0}{added:>10.0}{ratio:>13.2}", total(row));
+            let total = over_rounds(&|round| round[row]);
+            let added = over_rounds(&|round| round[row] - round[*bare]);
+            let ratio = over_rounds(&|round| (round[row] - round[*bare]) / (round[1] - round[0]));
+            println!("{name:<25}{total:>8.0}{added:>10.0}{ratio:>13.2}");
         }
     }
 }
