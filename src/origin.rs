@@ -10,26 +10,30 @@ use http::{
 /// An `http` or `https` origin in normal form: lower case, with no default port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {
-    scheme: Scheme,
+    https: bool,
     authority: Authority,
     port: u16,
 }
 
 impl Origin {
     pub fn of(uri: &Uri) -> Option<Self> {
-        let scheme = uri.scheme()?.clone();
-        let default_port = default_port(scheme.as_str())?;
+        let https = match uri.scheme_str()? {
+            "https" => true,
+            "http" => false,
+            _ => return None,
+        };
+        let default_port = default_port(https);
         let port = port_of(uri.authority()?, default_port)?;
         let host = uri.host().filter(|host| !host.is_empty())?;
         let mut authority = host.to_ascii_lowercase();
         if port != default_port {
             authority = format!("{authority}:{port}");
         }
-        Some(Self { scheme, authority: authority.parse().ok()?, port })
+        Some(Self { https, authority: authority.parse().ok()?, port })
     }
 
-    pub fn scheme(&self) -> &Scheme {
-        &self.scheme
+    pub fn scheme(&self) -> Scheme {
+        if self.https { Scheme::HTTPS } else { Scheme::HTTP }
     }
 
     pub fn authority(&self) -> &Authority {
@@ -37,7 +41,7 @@ impl Origin {
     }
 
     pub fn is_https(&self) -> bool {
-        self.scheme == Scheme::HTTPS
+        self.https
     }
 
     pub fn is_loopback(&self) -> bool {
@@ -47,25 +51,22 @@ impl Origin {
 
     #[inline]
     pub fn matches(&self, scheme: &str, authority: &str) -> bool {
-        scheme == self.scheme.as_str()
+        // Against constants, the comparison takes no call to `memcmp`.
+        matches!((scheme, self.https), ("https", true) | ("http", false))
             && (authority == self.authority.as_str() || self.is_spelled(authority))
     }
 
     /// Whether `authority` is this one in other letter case, or with its default port.
     fn is_spelled(&self, authority: &str) -> bool {
         Authority::try_from(authority).is_ok_and(|authority| {
-            let port = default_port(self.scheme.as_str()).and_then(|it| port_of(&authority, it));
+            let port = port_of(&authority, default_port(self.https));
             port == Some(self.port) && authority.host().eq_ignore_ascii_case(self.authority.host())
         })
     }
 }
 
-fn default_port(scheme: &str) -> Option<u16> {
-    match scheme {
-        "http" => Some(80),
-        "https" => Some(443),
-        _ => None,
-    }
+fn default_port(https: bool) -> u16 {
+    if https { 443 } else { 80 }
 }
 
 /// `None` for a port that is written but is no port, which `Authority::port` reads as absent.
@@ -79,6 +80,6 @@ fn port_of(authority: &Authority, default: u16) -> Option<u16> {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", self.scheme, self.authority)
+        write!(f, "{}://{}", self.scheme(), self.authority)
     }
 }

@@ -32,13 +32,16 @@ pub(super) struct SavedHead {
 }
 
 impl SavedHead {
-    #[inline]
+    /// The request's URI must be absolute, with http or https as its scheme.
+    #[inline(always)]
     pub fn of<B>(request: &Request<B>) -> Self {
         let (uri, mut bytes) = (request.uri(), IDLE.try_with(Cell::take).unwrap_or_default());
         bytes.clear();
         bytes.reserve(CAPACITY);
-        bytes.extend_from_slice(uri.scheme_str().unwrap_or_default().as_bytes());
-        bytes.extend_from_slice(b"://");
+        match uri.scheme_str() {
+            Some("https") => bytes.extend_from_slice(b"https://"),
+            _ => bytes.extend_from_slice(b"http://"),
+        }
         bytes.extend_from_slice(uri.authority().map_or("", |it| it.as_str()).as_bytes());
         let start = bytes.len();
         bytes.extend_from_slice(uri.path().as_bytes());

@@ -10,7 +10,7 @@ pub(super) fn resolve<B>(request: &mut Request<B>, origin: &Origin) -> Result<()
         return Err(unusable());
     }
     let mut uri = std::mem::take(request.uri_mut()).into_parts();
-    uri.scheme = Some(origin.scheme().clone());
+    uri.scheme = Some(origin.scheme());
     uri.authority = Some(origin.authority().clone());
     *request.uri_mut() = Uri::from_parts(uri).map_err(|_| unusable())?;
     // A request that a server passes on still names that server.

@@ -64,6 +64,8 @@ pub struct TokenManager {
     inner: Arc<Inner>,
 }
 
+/// Aligned so that the reference count, which every request writes, has a cache line to itself.
+#[repr(align(128))]
 struct Inner {
     board: Arc<Board>,
     /// Locked for as long as its task runs. Its state outlives any one runtime.

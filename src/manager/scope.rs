@@ -59,7 +59,7 @@ impl Scope {
         matches(&self.base) || self.others.iter().any(matches)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn covers_uri(&self, uri: &Uri) -> bool {
         let origin = uri.scheme_str().zip(uri.authority());
         origin.is_some_and(|(scheme, authority)| self.covers(scheme, authority.as_str()))
