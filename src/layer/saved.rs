@@ -123,7 +123,7 @@ mod tests {
         ) {
             let mut request = Request::get(uri).body(()).unwrap();
             for (name, value, sensitive) in headers {
-                let mut value = HeaderValue::try_from(value).unwrap();
+                let mut value = HeaderValue::from_bytes(value.as_bytes()).unwrap();
                 value.set_sensitive(sensitive);
                 request.headers_mut().append(HeaderName::try_from(name).unwrap(), value);
             }
