@@ -30,7 +30,8 @@ pub struct Error {
     retry_at: Option<SystemTime>,
 }
 
-/// The part of an [`Error`] that replicas share through the record.
+/// The part of an [`Error`] that replicas share through the record. An older release cannot read a
+/// new kind there, so storing one needs a new format version.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub kind: ErrorKind,

@@ -43,7 +43,7 @@ pub struct ClearAuthMiddleware {
 }
 
 impl ClearAuthMiddleware {
-    /// Uses `tokens` unless a request has another [`TokenManager`] as an extension.
+    /// For one workspace. A request that names another [`TokenManager`] is an error.
     pub fn new(tokens: TokenManager) -> Self {
         Self { tokens: Some(tokens), ..Self::per_request() }
     }
@@ -84,8 +84,7 @@ impl Middleware for ClearAuthMiddleware {
         let response = next.clone().run(request, extensions).await?;
 
         let path = spare.request.url().path().as_bytes();
-        // After a redirect to another origin, the status says nothing of the token.
-        if !covers(&tokens, response.url())
+        if !is_from_clear(&tokens, &response)
             || !tokens.first_response(stamp, path, response.status())
         {
             return Ok(response);
@@ -116,7 +115,7 @@ async fn retry(
 
     let stamp = attach(&tokens, pass, &mut request)?;
     let mut response = next.run(request, extensions).await?;
-    if covers(&tokens, response.url()) {
+    if is_from_clear(&tokens, &response) {
         if let Some(reason) = tokens.second_response(stamp, &path, response.status()) {
             response.extensions_mut().insert(reason);
         }
@@ -154,6 +153,12 @@ impl Spare {
 
 fn covers(tokens: &TokenManager, url: &Url) -> bool {
     tokens.scope().covers(url.scheme(), url.authority())
+}
+
+/// After a redirect to another origin, the status says nothing of the token.
+fn is_from_clear(tokens: &TokenManager, response: &Response) -> bool {
+    // reqwest gives this host to a response that another middleware has rebuilt.
+    covers(tokens, response.url()) || response.url().host_str() == Some("no.url.provided.local")
 }
 
 fn attach(tokens: &TokenManager, pass: Pass, request: &mut Request) -> Result<Stamp> {

@@ -6,7 +6,12 @@ use http::{header, response::Parts};
 use serde_json::Value;
 
 use super::{Expiry, Redactor, refusal};
-use crate::{credential::Credential, error::Error, text, time::Time};
+use crate::{
+    credential::Credential,
+    error::{Error, ErrorKind},
+    text,
+    time::Time,
+};
 
 const TOKEN_FIELDS: [&str; 2] = ["access_token", "access-token"];
 
@@ -79,8 +84,11 @@ pub(super) fn oversized(head: &Parts) -> Reply {
 }
 
 fn failed(head: &Parts, error: Error) -> Reply {
+    // Any gateway can make these, and its clock must not expire a token or refill the budget.
+    let anyones =
+        matches!(error.kind(), ErrorKind::Server | ErrorKind::BadReply | ErrorKind::Transport);
     Reply {
-        date: date(head),
+        date: date(head).filter(|_| !anyones),
         result: Err(Failure { error, sent: true, retry_after: retry_after(head) }),
     }
 }

@@ -55,7 +55,7 @@ pub struct ClearAuthLayer<M = Cloning> {
 impl ClearAuthLayer {
     /// A layer for request bodies that are `Clone`.
     ///
-    /// It uses `tokens` unless a request has another [`TokenManager`] in its extensions.
+    /// It serves one workspace. A request that names another [`TokenManager`] is an error.
     pub fn new(tokens: TokenManager) -> Self {
         Self { tokens: Some(tokens), mode: Cloning }
     }

@@ -5,7 +5,7 @@
 //! traffic all of this is only read, so it costs no contention.
 
 use std::{
-    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    hash::{DefaultHasher, Hash, Hasher},
     sync::atomic::{
         AtomicBool, AtomicU64,
         Ordering::{Relaxed, SeqCst},
@@ -74,7 +74,12 @@ impl Evidence {
     }
 
     fn cell(&self, path: &[u8]) -> (&AtomicU64, u64) {
-        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(path);
+        let mut hasher = DefaultHasher::new();
+        for segment in path.split(|&byte| byte == b'/') {
+            // One with a digit is taken for an id, so that all of a route's paths count as one.
+            Some(segment).filter(|it| !it.iter().any(u8::is_ascii_digit)).hash(&mut hasher);
+        }
+        let hash = hasher.finish();
         (&self.proven[hash as usize % self.proven.len()], hash)
     }
 }

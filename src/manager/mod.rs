@@ -47,6 +47,8 @@ use crate::{
 /// a background task on its Tokio runtime. The task moves to another runtime if that one shuts
 /// down, and ends when the last clone is dropped. Clones are cheap and share everything.
 ///
+/// A current-thread runtime that is kept but no longer driven stalls the task, for every runtime.
+///
 /// # Example
 ///
 /// ```

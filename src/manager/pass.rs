@@ -1,6 +1,8 @@
 //! A request's dealings with the manager. The Tower layer and the reqwest middleware both make
 //! exactly these calls, so they cannot decide differently.
 
+use std::sync::Arc;
+
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::{
@@ -47,18 +49,20 @@ impl Pass {
 }
 
 impl TokenManager {
-    /// The manager that a request names in its extensions, or else `fallback`.
+    /// The client's `own` manager, or else the one that the request names. Where it is unclear whose
+    /// request this is, a guess could file it for the wrong customer.
     #[inline]
-    pub(crate) fn for_request(
-        extensions: &Extensions,
-        fallback: Option<&Self>,
-    ) -> Result<Self, Error> {
-        extensions.get().or(fallback).cloned().ok_or_else(|| {
-            Error::config(
-                "the request",
-                "names no workspace; add its `TokenManager` to the request's extensions",
-            )
-        })
+    pub(crate) fn for_request(extensions: &Extensions, own: Option<&Self>) -> Result<Self, Error> {
+        let problem = match (own, extensions.get::<Self>()) {
+            (Some(own), Some(named)) if !Arc::ptr_eq(&own.inner, &named.inner) => {
+                "names another `TokenManager` than its client has; build the client with `per_request`"
+            }
+            (Some(tokens), _) | (None, Some(tokens)) => return Ok(tokens.clone()),
+            (None, None) => {
+                "names no workspace; add its `TokenManager` to the request's extensions"
+            }
+        };
+        Err(Error::config("the request", problem))
     }
 
     /// The fast path: no lock, no allocation and no wait.

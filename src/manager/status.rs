@@ -71,9 +71,10 @@ impl Status {
         let now = clock.now();
         let quota_used = record.budget.used(config.quota, now.steady);
         let wait = policy::wait(record, Demand::default(), config.quota, now);
+        let hold = record.hold.as_ref().filter(|hold| hold.stands(now.latest));
         let due = match &record.token {
             Some(token) => token.refresh_at,
-            None => record.hold.as_ref().map(|hold| hold.until),
+            None => hold.map(|_| now.latest),
         };
         Self {
             name: config.name.clone(),
@@ -83,7 +84,7 @@ impl Status {
             next_refresh: due.map(|due| due.max(now.latest + wait)),
             quota_used,
             quota_left: config.quota.limit().saturating_sub(quota_used),
-            last_error: trouble.or_else(|| record.hold.as_ref().map(|hold| hold.error())),
+            last_error: trouble.or_else(|| hold.map(|hold| hold.error())),
         }
     }
 
@@ -127,7 +128,8 @@ impl Status {
         self.quota_left
     }
 
-    /// The fault that stands now. It is cleared on recovery.
+    /// The fault that stands now. It is cleared on recovery, or once no token has been wanted
+    /// for six minutes after its back-off.
     pub fn last_error(&self) -> Option<&Error> {
         self.last_error.as_ref()
     }

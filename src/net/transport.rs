@@ -42,6 +42,7 @@ impl Transport {
     }
 
     /// Sends token requests through `service`, which must not follow redirects or retry.
+    /// Nor may it share a concurrency limit with requests that wait for the token.
     ///
     /// A failure counts against the quota unless it is plainly a failure to connect: a connect
     /// error of hyper-util or reqwest, or [`io::ErrorKind::ConnectionRefused`].

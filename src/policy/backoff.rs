@@ -17,6 +17,7 @@ const SECOND: Duration = Duration::from_secs(1);
 /// also longer than the default budget's interval, so a long fault leaves some of the burst.
 const LONGEST: Duration = Duration::from_secs(6 * 60);
 
+const LONGEST_UNREACHABLE: Duration = Duration::from_secs(30);
 const QUOTA_PROBE: Duration = Duration::from_secs(15 * 60);
 
 /// A failed token request.
@@ -87,7 +88,7 @@ impl Hold {
             |first, longest| doubling(first, failures, longest).mul_f64(1.0 + setback.jitter / 4.0);
 
         let pause = match (fault, setback.retry_after) {
-            (Fault::Unreachable, _) => ladder(SECOND, MINUTE / 2),
+            (Fault::Unreachable, _) => ladder(SECOND, LONGEST_UNREACHABLE),
             (Fault::Transient, _) => ladder(SECOND, LONGEST),
             (Fault::Denied, _) => ladder(MINUTE / 2, LONGEST),
             // No window is longer than a day, so a longer wait is a mistake.
@@ -104,6 +105,21 @@ impl Hold {
             failures,
             error: setback.error.report().clone(),
         }
+    }
+
+    /// A wait longer than any pause was set by a clock that has since been put back, and is void.
+    pub(super) fn remaining(&self, now: Time) -> Duration {
+        let longest = match self.fault {
+            Fault::Unreachable => LONGEST_UNREACHABLE,
+            Fault::Transient | Fault::Denied => LONGEST,
+            Fault::OverQuota => DAY,
+        };
+        Some(self.until.since(now)).filter(|&left| left <= longest * 3 / 2).unwrap_or_default()
+    }
+
+    /// Whether its fault still matters. One that nobody has run into for long does not.
+    pub fn stands(&self, now: Time) -> bool {
+        now < self.until + LONGEST
     }
 
     pub fn error(&self) -> Error {

@@ -34,13 +34,17 @@ pub(crate) struct Now {
     pub steady: Time,
 }
 
-/// What one replica's callers are waiting for.
+/// What one replica's callers are waiting for, and what they have seen.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demand {
     pub token: bool,
     pub rotation: bool,
     /// Present while callers hold a 401 for the current token.
     pub doubt: Option<Doubt>,
+    /// The last 401 told the truth, and no route is known to refuse good tokens.
+    pub trusts_401s: bool,
+    /// About when a request last succeeded.
+    pub succeeded_at: Time,
     /// The last lease that this replica held, if it has rivals.
     pub last_lease: Option<u64>,
 }
@@ -91,7 +95,7 @@ pub(crate) fn decide(record: &Record, demand: Demand, quota: Quota, now: Now) ->
         (None, None) => return rest(record, now.latest),
         // There is no point in weighing a 401 that cannot be acted on.
         (None, Some(_)) if !wait.is_zero() => Reason::Refused,
-        (None, Some(doubt)) => match doubt.verdict(record, quota, now) {
+        (None, Some(doubt)) => match doubt.verdict(record, demand.succeeded_at, quota, now) {
             Verdict::Replace(reason) => reason,
             Verdict::Watch(time) => return Decision::Watch(time),
             Verdict::Keep => return rest(record, now.latest),
@@ -111,8 +115,7 @@ pub(crate) fn decide(record: &Record, demand: Demand, quota: Quota, now: Now) ->
 pub(crate) fn wait(record: &Record, demand: Demand, quota: Quota, now: Now) -> Duration {
     let held = record.hold.as_ref().map(|hold| {
         let handicapped = demand.last_lease == Some(hold.lease);
-        let until = if handicapped { hold.until + HANDICAP } else { hold.until };
-        until.since(now.latest)
+        hold.remaining(if handicapped { now.latest - HANDICAP } else { now.latest })
     });
     record.budget.wait(quota, now.steady).max(held.unwrap_or_default())
 }

@@ -5,7 +5,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Plan, Reason, Setback, backoff::Hold, budget::Budget, suspicion::TRUST_PERIOD};
+use super::{
+    Demand, Plan, Reason, Setback,
+    backoff::Hold,
+    budget::Budget,
+    suspicion::{HEALTH_PERIOD, TRUST_PERIOD},
+};
 use crate::{credential::Credential, error::Error, quota::Quota, time::Time};
 
 /// Times are by Clear's clock, except where they say otherwise.
@@ -25,6 +30,8 @@ pub(crate) struct Record {
     pub hold: Option<Hold>,
     /// Until then, a 401 alone does not replace the token.
     pub wary_until: Time,
+    /// When some replica last saw a request succeed. Kept up only until `wary_until`.
+    pub healthy_at: Time,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -118,6 +125,22 @@ impl Record {
         // Following the store's clock keeps serials in order across a wipe.
         self.serial = self.serial.saturating_add(1).max(store_time.0);
         Attempt { lease, serial: self.serial, reason, budget_before, budget_after: self.budget }
+    }
+
+    /// By the store's clock, and never earlier than it was.
+    pub fn leased_at(&self) -> Time {
+        Time(self.serial)
+    }
+
+    /// Tells the fleet what this replica's traffic has shown.
+    pub fn share(&mut self, demand: Demand, now: Time) {
+        if demand.trusts_401s {
+            self.wary_until = Time::default();
+        }
+        if now < self.wary_until && demand.succeeded_at.since(self.healthy_at) >= HEALTH_PERIOD / 4
+        {
+            self.healthy_at = demand.succeeded_at;
+        }
     }
 
     /// Enters how an attempt ended. Doing so twice changes nothing more, and a holder whose lease

@@ -11,11 +11,14 @@ use tokio::time::Instant;
 use super::{Now, Reason, Record, backoff::doubling};
 use crate::{
     quota::Quota,
-    time::{HOUR, MINUTE},
+    time::{HOUR, MINUTE, Time},
 };
 
 /// How often a 401 that no new token has cured is believed again.
 pub(super) const TRUST_PERIOD: Duration = HOUR;
+
+/// How long a success shows that a replica has healthy traffic.
+pub(super) const HEALTH_PERIOD: Duration = Duration::from_secs(30);
 
 /// The shortest silence that counts, and the longest that a caller is held to see it out.
 const WATCH: Duration = Duration::from_secs(3);
@@ -138,7 +141,13 @@ fn is_recent(time: Option<Instant>, now: Instant) -> bool {
 }
 
 impl Doubt {
-    pub(super) fn verdict(self, record: &Record, quota: Quota, now: Now) -> Verdict {
+    pub(super) fn verdict(
+        self,
+        record: &Record,
+        succeeded_at: Time,
+        quota: Quota,
+        now: Now,
+    ) -> Verdict {
         let spare = record.budget.has_spare(quota, now.steady);
         // Retries with a young token may still be in flight, and have no further try.
         let young = |token: &super::Issued| now.latest.since(token.issued_at) < MINUTE;
@@ -152,7 +161,11 @@ impl Doubt {
         if record.hold.as_ref().is_some_and(|it| it.may_have_revoked()) {
             return Verdict::Replace(Reason::Refused);
         }
+        // A replica with healthy traffic would see a revocation for itself, and mend it.
+        let is_healthy = |time| now.steady.since(time) < HEALTH_PERIOD;
+        let leave_to_others = is_healthy(record.healthy_at) && !is_healthy(succeeded_at);
         match self.patience(spare).saturating_sub(silent_for) {
+            Duration::ZERO if leave_to_others => Verdict::Keep,
             Duration::ZERO => Verdict::Replace(Reason::OnlyRefused),
             left if left <= WATCH => Verdict::Watch(left),
             _ => Verdict::Keep,

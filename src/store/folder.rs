@@ -10,7 +10,7 @@ use std::{
     io::{self, ErrorKind::NotFound, Write},
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use tower::BoxError;
@@ -56,7 +56,7 @@ impl FolderStore {
 impl Store for FolderStore {
     async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
         let value = self.with_file(key, |file| file.read()).await?;
-        Ok(Snapshot::new(value))
+        Ok(Snapshot::new(value).with_time(SystemTime::now()))
     }
 
     async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {

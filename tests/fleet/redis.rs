@@ -1,16 +1,21 @@
 //! The Redis store.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use clear_auth::{
     ErrorKind, TokenManager,
     store::{RedisStore, Store},
     testing::{FakeClear, check_store},
 };
+use futures_util::FutureExt;
 use redis::{
     cluster::ClusterClient,
     sentinel::{SentinelClient, SentinelServerType::Master},
 };
+use tokio::sync::Semaphore;
 
 use crate::{
     eventually, processes,
@@ -164,4 +169,22 @@ async fn a_hundred_kills_cost_one_token_request() {
 async fn a_stopped_holder_is_taken_over() {
     let redis = Redis::start("").await;
     processes::a_stopped_holder_is_taken_over(redis.url()).await;
+}
+
+#[tokio::test]
+async fn a_connection_that_is_too_slow_for_one_call_serves_the_next() {
+    let redis = Redis::start("").await;
+    let (connection, gate) = (redis.connect().await, Arc::new(Semaphore::new(0)));
+    let opened = gate.clone();
+    let store = RedisStore::from_fn(move || {
+        let (connection, opened) = (connection.clone(), opened.clone());
+        async move { opened.acquire().await.map(|permit| permit.forget()).map(|()| connection) }
+    });
+    assert!(store.load("key").now_or_never().is_none());
+    tokio::task::yield_now().await;
+
+    // The abandoned call's attempt is still waiting, and takes this.
+    gate.add_permits(1);
+    assert_eq!(gate.available_permits(), 0);
+    assert_eq!(store.load("key").await.unwrap().value(), None);
 }

@@ -7,13 +7,13 @@ use std::{
 };
 
 use clear_auth::{ClearAuthMiddleware, Error, ErrorKind, testing::Fault};
-use futures_util::stream;
-use http::{Method, Response};
+use futures_util::{future::BoxFuture, stream};
+use http::{Extensions, Method, Response};
 use reqwest::{
     Body,
     multipart::{Form, Part},
 };
-use reqwest_middleware::ClientBuilder;
+use reqwest_middleware::{ClientBuilder, Next};
 use reqwest_retry::{RetryTransientMiddleware, policies::ExponentialBackoff};
 
 use crate::support::servers::{TOKEN_HEADER, fake, plain_reqwest, reqwest_client, stranger};
@@ -124,4 +124,27 @@ async fn it_works_on_either_side_of_reqwest_retry() {
         let counts = clear.counts();
         assert_eq!((counts.refused, counts.accepted, counts.token_requests), (1, 2, 2));
     }
+}
+
+fn rebuild<'a>(
+    request: reqwest::Request,
+    extensions: &'a mut Extensions,
+    next: Next<'a>,
+) -> BoxFuture<'a, reqwest_middleware::Result<reqwest::Response>> {
+    Box::pin(async {
+        let status = next.run(request, extensions).await?.status();
+        Ok(Response::builder().status(status).body("").unwrap().into())
+    })
+}
+
+#[tokio::test]
+async fn a_401_counts_even_if_another_middleware_has_rebuilt_it() {
+    let clear = fake().await;
+    let tokens = clear.builder().initial_token("revoked", None).build().unwrap();
+    let client =
+        ClientBuilder::new(plain_reqwest()).with(ClearAuthMiddleware::new(tokens)).with(rebuild);
+    assert_eq!(
+        client.build().put(format!("{}/echo", clear.url())).send().await.unwrap().status(),
+        200
+    );
 }

@@ -41,11 +41,15 @@ async fn each_request_gets_the_token_of_the_manager_that_it_names() {
 }
 
 #[tokio::test]
-async fn a_named_manager_wins_over_the_layers_own() {
-    let (own, named) = (fake().await, fake().await);
-    let client = own.builder().build().unwrap().client().unwrap();
-    assert_eq!(client.send(naming(&named.builder().build().unwrap())).await.unwrap().status(), 200);
-    assert_eq!((own.counts().token_requests, named.counts().accepted), (0, 1));
+async fn a_client_for_one_workspace_refuses_anothers_request() {
+    let (own, other) = (fake().await, fake().await);
+    let tokens = own.builder().build().unwrap();
+    let client = tokens.client().unwrap();
+    assert_eq!(client.send(naming(&tokens)).await.unwrap().status(), 200);
+
+    let error = client.send(naming(&other.builder().build().unwrap())).await.unwrap_err();
+    assert_eq!(kind(&error), ErrorKind::Config);
+    assert_eq!((own.counts().accepted, other.counts().token_requests), (1, 0));
 }
 
 #[tokio::test(start_paused = true)]

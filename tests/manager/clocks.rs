@@ -7,7 +7,11 @@ use std::sync::{
 
 use tokio::time::sleep;
 
-use crate::support::{DAY, HOUR, MINUTE, SECOND, model::Model, store::ModelStore};
+use crate::support::{
+    DAY, HOUR, MINUTE, SECOND,
+    model::{Fault, Model},
+    store::ModelStore,
+};
 
 #[tokio::test(start_paused = true)]
 async fn a_local_clock_that_is_hours_off_changes_nothing() {
@@ -75,5 +79,36 @@ async fn a_jump_of_the_wall_clock_costs_at_most_one_request() {
         sleep(MINUTE * 10).await;
         assert!(model.succeeds(&tokens).await);
         assert_eq!((model.requests(), model.state().calls_refused), (expected + 1, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_back_off_does_not_outlive_the_wrong_clock_that_set_it() {
+    let (model, fast) = (Model::new(), Arc::new(AtomicBool::new(false)));
+    let (clock, is_fast) = (model.clone(), fast.clone());
+    let wall = move || clock.now() + HOUR * 5 * is_fast.load(Relaxed).into();
+    let tokens = model.builder().wall_clock(wall).build().unwrap();
+    tokens.token().await.unwrap();
+
+    fast.store(true, Relaxed);
+    model.set_fault(Some(Fault::Unreachable));
+    sleep(MINUTE * 2).await;
+    fast.store(false, Relaxed);
+    model.set_fault(None);
+    model.revoke();
+    assert!(model.recovery(&tokens, SECOND).await < MINUTE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_date_on_an_error_page_is_not_taken_for_clears() {
+    for fault in [Fault::ServerError, Fault::Html] {
+        let model = Model::new();
+        let tokens = model.manager();
+        tokens.token().await.unwrap();
+        model.set_fault(Some(fault));
+        model.state().date_ahead = DAY;
+        sleep(MINUTE * 57).await;
+        assert!(model.succeeds(&tokens).await);
+        assert_eq!(tokens.status().quota_used() as usize, model.requests());
     }
 }

@@ -129,20 +129,24 @@ async fn a_lease_whose_answer_was_lost_is_freed_and_refunded() {
 
 #[tokio::test(start_paused = true)]
 async fn a_token_that_cannot_be_saved_is_used_and_saved_later() {
-    let (model, store, first) = world();
-    let outage = async {
-        sleep(ms(30)).await;
-        store.set(Health::Down);
-    };
-    assert_eq!(tokio::join!(token(&first), outage).0, "token-1");
-    let second = Replica::new(&model, &store);
-    second.tokens.token().await.unwrap_err();
-    sleep(MINUTE * 5).await;
+    // Whichever of the two reaches the store first when it returns.
+    for head_start in 0..8 {
+        let (model, store, first) = world();
+        let outage = async {
+            sleep(ms(30)).await;
+            store.set(Health::Down);
+        };
+        assert_eq!(tokio::join!(token(&first), outage).0, "token-1");
+        sleep(ms(500) * head_start).await;
+        let second = Replica::new(&model, &store);
+        second.tokens.token().await.unwrap_err();
+        sleep(MINUTE * 5).await;
 
-    store.set(Health::Up);
-    sleep(SECOND * 5).await;
-    assert_eq!(token(&second).await, "token-1");
-    assert_eq!(model.requests(), 1);
+        store.set(Health::Up);
+        sleep(SECOND * 5).await;
+        assert_eq!(token(&second).await, "token-1");
+        assert_eq!(model.requests(), 1);
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -260,4 +264,51 @@ async fn the_store_shows_neither_secret_nor_token() {
     let [(key, value)] = Vec::from_iter(values).try_into().unwrap();
     let stored = key + &String::from_utf8_lossy(&value);
     assert!(!stored.contains("token-1") && !stored.contains("s3cr3t"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_that_are_shorter_than_a_lease_still_get_past_an_orphaned_one() {
+    let (model, store, holder) = world();
+    assert!(timeout(ms(30), holder.tokens.token()).await.is_err());
+    holder.kill();
+
+    sleep(MINUTE).await;
+    let job = Replica::new(&model, &store);
+    assert_eq!(timeout(SECOND * 2, token(&job)).await.unwrap(), "token-2");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_refuses_every_swap_is_an_error_and_no_busy_loop() {
+    let (model, store, replica) = world();
+    store.set(Health::NeverSwapping);
+    assert_eq!(replica.tokens.token().await.unwrap_err().kind(), ErrorKind::Store);
+    sleep(MINUTE).await;
+    assert!(store.state().operations < 100);
+    assert_eq!(model.requests(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_that_call_only_a_refusing_route_leave_a_healthy_apps_token_alone() {
+    let (model, store, app) = world();
+    let resident = Replica::new(&model, &store);
+    let healthy = async {
+        loop {
+            assert!(model.succeeds(&app.tokens).await);
+            sleep(SECOND * 2).await;
+        }
+    };
+    let jobs = async {
+        for _ in 0..6 * 60 {
+            sleep(MINUTE).await;
+            for replica in [&Replica::new(&model, &store), &resident] {
+                assert_eq!(model.call(&replica.tokens, "/bad").await.unwrap().status(), 401);
+            }
+        }
+    };
+    tokio::select!(biased; () = jobs => {}, () = healthy => {});
+    // Seven on schedule, and at most one more each hour.
+    assert!(model.requests() <= 7 + 7, "{}", model.requests());
+
+    model.revoke();
+    assert!(timeout(SECOND * 5, model.succeeds(&app.tokens)).await.unwrap());
 }

@@ -118,3 +118,16 @@ async fn metrics_carry_the_managers_name() {
     ];
     assert_eq!(seen, expected);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_fault_that_nobody_meets_again_leaves_the_status() {
+    let model = Model::lasting(None);
+    let tokens = model.manager();
+    tokens.token().await.unwrap();
+    model.state().next_faults.push_back(Fault::Denied("CLI-SEC-003"));
+    tokens.rotate().await.unwrap_err();
+    sleep(MINUTE * 5).await;
+    assert_eq!(tokens.status().state(), State::Degraded);
+    sleep(MINUTE * 5).await;
+    assert_eq!((tokens.status().state(), model.requests()), (State::Ready, 2));
+}

@@ -123,3 +123,20 @@ async fn a_rival_is_named_and_cannot_exhaust_the_quota() {
     assert!((100..=288).contains(&model.peak(DAY)), "{}", model.peak(DAY));
     assert!((1..=25).contains(&logs::warnings("another system is probably").len()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_night_of_refusals_does_not_slow_the_mending_of_routes_with_ids() {
+    let model = Model::lasting(None);
+    let tokens = model.manager();
+    let _pestering = pester(&model, &tokens, SECOND * 5);
+    sleep(HOUR * 2 + MINUTE * 20).await;
+    for id in 0..20 {
+        if id == 19 {
+            model.revoke();
+        }
+        let start = Instant::now();
+        assert_eq!(model.call(&tokens, &format!("/status/a{id}")).await.unwrap().status(), 200);
+        assert!(start.elapsed() < SECOND * 5);
+        sleep(SECOND).await;
+    }
+}

@@ -51,6 +51,7 @@ pub struct State {
     /// Stands in for whatever the lifetime would give.
     pub valid_till: Option<String>,
     pub sends_date: bool,
+    pub date_ahead: Duration,
     pub reply_delay: Duration,
     pub fault: Option<Fault>,
     pub next_faults: VecDeque<Fault>,
@@ -74,6 +75,7 @@ impl Model {
             lifetime: Some(HOUR),
             valid_till: None,
             sends_date: true,
+            date_ahead: Duration::ZERO,
             reply_delay: LATENCY,
             fault: None,
             next_faults: VecDeque::new(),
@@ -236,7 +238,8 @@ impl State {
 
         let mut response = Response::builder();
         if self.sends_date {
-            response = response.header("date", httpdate::fmt_http_date(self.now()));
+            response =
+                response.header("date", httpdate::fmt_http_date(self.now() + self.date_ahead));
         }
         let (status, body) = match fault {
             Some(Fault::ServerError) => (500, errors("E-500")),

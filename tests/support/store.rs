@@ -31,6 +31,7 @@ pub enum Health {
     Down,
     Hanging,
     ReadOnly,
+    NeverSwapping,
     /// Writes happen, but are reported as errors.
     LosingAnswers,
 }
@@ -72,7 +73,8 @@ impl Store for ModelStore {
             return Err("read-only".into());
         }
         let values = &mut self.state().values;
-        let unchanged = values.get(key).map(Vec::as_slice) == old;
+        let unchanged =
+            health != Health::NeverSwapping && values.get(key).map(Vec::as_slice) == old;
         if unchanged {
             values.insert(key.into(), new.into());
         }

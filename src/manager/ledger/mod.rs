@@ -1,6 +1,6 @@
 //! One secret's record: this replica's copy, and the swaps that keep the store in step with it.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use super::{Config, clock::Clock, telemetry};
 use crate::{
@@ -30,7 +30,11 @@ pub(super) struct Ledger {
     record: Record,
     /// The bytes that the next swap expects to find.
     stored: Option<Vec<u8>>,
+    /// A swap has failed since they were loaded.
+    outdated: bool,
+    /// When they were loaded, by the store's clock or else by this machine's.
     store_time: Time,
+    store_has_clock: bool,
     /// How the last attempt ended, until the store has it.
     unsaved: Option<Outcome>,
 }
@@ -45,13 +49,20 @@ impl Ledger {
             quota: config.quota,
             record,
             stored: None,
+            outdated: false,
             store_time: Time::default(),
+            store_has_clock: false,
             unsaved: None,
         })
     }
 
     pub fn record(&self) -> &Record {
         &self.record
+    }
+
+    /// How long before the last sync the last lease was taken, if one clock can tell.
+    pub fn lease_age(&self) -> Option<Duration> {
+        self.store_has_clock.then(|| self.store_time.since(self.record.leased_at()))
     }
 
     /// Reads the store's record, and changes nothing in it.
@@ -138,6 +149,12 @@ impl Ledger {
     /// `None` for a record that is absent or damaged.
     async fn load(&mut self, clock: &Clock) -> Result<Option<Record>, Error> {
         let snapshot = self.store.load(self.seal.name()).await?;
+        if mem::take(&mut self.outdated) && snapshot.value() == self.stored.as_deref() {
+            let message = "the token store refused a swap from the value that it shows; \
+                           check it with `testing::check_store`, and that it reads no stale replica";
+            return Err(Error::new(ErrorKind::Store, message));
+        }
+        self.store_has_clock = snapshot.time().is_some();
         self.store_time = snapshot.time().map_or_else(|| clock.wall(), Time::from);
         self.stored = snapshot.value().map(<[u8]>::to_vec);
         match self.stored.as_deref().map(|bytes| open(&self.seal, bytes)) {
@@ -163,6 +180,7 @@ impl Ledger {
         record.written_at = clock.now().steady;
         let sealed = close(&self.seal, &record)?;
         let won = self.store.swap(self.seal.name(), self.stored.as_deref(), &sealed).await?;
+        self.outdated = !won;
         if won {
             self.record = record;
             self.stored = Some(sealed);

@@ -1,9 +1,8 @@
-//! The callers who wait on the worker, and what their 401s add up to.
+//! The callers who wait on the worker.
 
 use std::{mem, sync::Arc};
 
-use tokio::time::Instant;
-
+use super::inquiry::Inquiry;
 use crate::{
     error::{Error, ErrorKind},
     manager::{
@@ -12,14 +11,16 @@ use crate::{
         slot::{Phase, Slot},
         telemetry::Warnings,
     },
-    policy::{Demand, Route, Suspicion},
+    policy::Demand,
+    time::Time,
 };
 
 pub(super) struct Callers {
+    pub inquiry: Inquiry,
     board: Arc<Board>,
     held: Vec<Held>,
-    suspicion: Suspicion,
-    current: Current,
+    /// That of the token in use.
+    generation: u64,
 }
 
 pub(super) struct Held {
@@ -27,42 +28,22 @@ pub(super) struct Held {
     witness: bool,
 }
 
-/// What is known of the token in use.
-#[derive(Default)]
-struct Current {
-    generation: u64,
-    /// Drawn once the token is in the slot, so that a success with this ticket is the token's own.
-    ticket: Option<u64>,
-    /// It cured the 401 that bought it.
-    cured: bool,
-}
-
 impl Callers {
     pub fn new(board: Arc<Board>) -> Self {
-        Self {
-            board,
-            held: Vec::new(),
-            suspicion: Suspicion::default(),
-            current: Current::default(),
-        }
+        Self { inquiry: Inquiry::default(), board, held: Vec::new(), generation: 0 }
     }
 
     /// Empties the inbox, and forgets callers who have left.
     pub fn collect(&mut self, warnings: &mut Warnings) {
-        let now = Instant::now();
         for message in self.board.inbox.take() {
             match message {
                 Message::Waiting(waiter) => self.held.push(Held { waiter, witness: false }),
                 Message::RefusedTwice { refusal, witness } if self.is_current(&refusal) => {
-                    self.suspicion.refused_twice(witness, now);
-                    self.suspicion.refused(refusal.ticket, self.board.evidence.accepted(), now);
+                    self.inquiry.refused_twice(refusal, witness, &self.board.evidence);
                     warnings.refusing_route();
                 }
-                Message::Cured { generation } if generation == self.current.generation => {
-                    self.suspicion.cured();
-                    if !mem::replace(&mut self.current.cured, true) {
-                        warnings.revocation();
-                    }
+                Message::Cured { generation } if generation == self.generation => {
+                    self.inquiry.cured(warnings);
                 }
                 // News of a token that has been replaced since.
                 Message::RefusedTwice { .. } | Message::Cured { .. } => {}
@@ -72,9 +53,8 @@ impl Callers {
     }
 
     pub fn note_generation(&mut self, generation: u64) {
-        if generation != self.current.generation {
-            self.current = Current { generation, ..Current::default() };
-            self.suspicion.token_changed();
+        if mem::replace(&mut self.generation, generation) != generation {
+            self.inquiry.token_changed();
         }
         self.aim_rotations();
     }
@@ -83,35 +63,19 @@ impl Callers {
     pub fn aim_rotations(&mut self) {
         for held in &mut self.held {
             if let Need::Rotation { of } = &mut held.waiter.need {
-                of.get_or_insert(self.current.generation);
+                of.get_or_insert(self.generation);
             }
         }
     }
 
-    /// Whether the next 401 deserves belief, because the last one told the truth.
-    pub fn restores_trust(&self) -> bool {
-        self.current.cured && !self.suspicion.is_wary(Instant::now())
-    }
-
-    /// Weighs the latest evidence, and sums up what is wanted.
-    pub fn demand(&mut self) -> Demand {
-        let (evidence, now) = (&self.board.evidence, Instant::now());
+    /// Sums up what is wanted.
+    pub fn demand(&mut self, now: Time) -> Demand {
         let refusals: Vec<Refusal> = self.held.iter().filter_map(|it| self.refusal(it)).collect();
-        // In this order, a success is either seen here or wakes the worker.
-        evidence.set_watched(!refusals.is_empty());
-        let accepted = evidence.accepted();
-        for refusal in &refusals {
-            self.suspicion.refused(refusal.ticket, accepted, now);
-        }
-        evidence.set_wary(self.suspicion.is_wary(now));
-
-        let has_worked = self.current.ticket.is_some_and(|ticket| ticket <= accepted);
-        let is_rotation = |held: &Held| matches!(held.waiter.need, Need::Rotation { of } if of == Some(self.current.generation));
+        let is_rotation = |held: &Held| matches!(held.waiter.need, Need::Rotation { of: Some(of) } if of == self.generation);
         Demand {
             token: !self.held.is_empty(),
             rotation: self.held.iter().any(is_rotation),
-            doubt: self.suspicion.doubt(refusals.iter().map(|it| it.route), has_worked, now),
-            last_lease: None,
+            ..self.inquiry.weigh(&refusals, &self.board.evidence, now)
         }
     }
 
@@ -122,13 +86,9 @@ impl Callers {
         }
     }
 
-    pub fn put_on_trial(&mut self, route: Route) {
-        self.suspicion.put_on_trial(route);
-    }
-
     /// Answers everyone whom the slot now satisfies.
     pub fn serve(&mut self, slot: &Slot) {
-        self.current.ticket.get_or_insert_with(|| self.board.evidence.draw_ticket());
+        self.inquiry.token_published(&self.board.evidence);
         let Some(live) = slot.ready() else { return };
         self.answer(|held| {
             let satisfied = match held.waiter.need {
@@ -168,7 +128,7 @@ impl Callers {
     }
 
     fn dismiss_up_to(&mut self, ticket: u64, warnings: &mut Warnings) {
-        let generation = self.current.generation;
+        let generation = self.generation;
         self.answer(|held| match held.waiter.need {
             Need::Replacement(it) if it.generation == generation && it.ticket <= ticket => {
                 warnings.refusing_route();
@@ -197,6 +157,6 @@ impl Callers {
     }
 
     fn is_current(&self, refusal: &Refusal) -> bool {
-        refusal.generation == self.current.generation
+        refusal.generation == self.generation
     }
 }

@@ -12,12 +12,18 @@ use crate::{
     },
 };
 
+/// How long a lease is watched when the store's own clock shows it to be long over.
+const GLANCE: Duration = Duration::from_secs(1);
+
 const SHORTEST_POLL: Duration = Duration::from_millis(10);
 const LONGEST_POLL: Duration = Duration::from_millis(250);
 
 /// A lease is judged by how long this replica has watched it, so no two clocks need agree.
 #[derive(Default)]
-pub(super) struct LeaseWatch(Option<(u64, Instant)>);
+pub(super) struct LeaseWatch {
+    watching: Option<(u64, Instant)>,
+    last_outage: Option<Instant>,
+}
 
 impl LeaseWatch {
     /// Returns how soon to look again.
@@ -27,9 +33,12 @@ impl LeaseWatch {
         ledger: &mut Ledger,
         clock: &Clock,
     ) -> Result<Duration, Error> {
-        self.0.take_if(|(watched, _)| *watched != lease);
-        let watched_for = self.0.get_or_insert((lease, Instant::now())).1.elapsed();
-        if watched_for < LEASE {
+        self.watching.take_if(|(watched, _)| *watched != lease);
+        let watched_for = self.watching.get_or_insert((lease, Instant::now())).1.elapsed();
+        // Otherwise a job that never runs for a whole lease would be locked out for good.
+        let is_orphan = ledger.lease_age().is_some_and(|age| age > LEASE * 2)
+            && self.last_outage.is_none_or(|time| time.elapsed() > LEASE);
+        if watched_for < if is_orphan { GLANCE } else { LEASE } {
             return Ok((watched_for / 4).clamp(SHORTEST_POLL, LONGEST_POLL));
         }
         ledger.break_lease(clock).await?;
@@ -37,7 +46,7 @@ impl LeaseWatch {
     }
 
     /// While the store is down the holder cannot save either, so that time does not count.
-    pub fn forget(&mut self) {
-        self.0 = None;
+    pub fn interrupt(&mut self) {
+        *self = Self { watching: None, last_outage: Some(Instant::now()) };
     }
 }

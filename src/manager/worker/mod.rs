@@ -4,6 +4,7 @@
 
 mod callers;
 mod desk;
+mod inquiry;
 mod lease;
 mod request;
 mod secret;
@@ -17,7 +18,6 @@ use super::{Board, clock::Clock, telemetry::Warnings};
 use crate::{
     error::{Error, ErrorKind},
     policy::{self, Decision, Demand, Reason, Record},
-    time::Time,
 };
 
 /// The longest sleep on a shared store, which may lose the record or gain a token at any time.
@@ -62,6 +62,7 @@ impl Worker {
         // Before the load, so that no caller is judged by a record older than its 401.
         self.desk.callers.collect(&mut self.warnings);
         match self.try_step().await {
+            Ok(Duration::ZERO) => Duration::ZERO,
             Ok(pause) => {
                 self.retry = FIRST_RETRY;
                 pause.min(self.longest_pause())
@@ -70,7 +71,7 @@ impl Worker {
             Err(error) => {
                 let pause = self.retry;
                 self.retry = (pause * 2).min(LONGEST_RETRY);
-                self.lease.forget();
+                self.lease.interrupt();
                 self.warnings.fault(&error);
                 let blank = Record::default();
                 let record = self.secret.record().unwrap_or(&blank);
@@ -91,15 +92,14 @@ impl Worker {
             self.desk.refreshing(ledger.record(), &self.clock);
             return self.lease.follow(lease, ledger, &self.clock).await;
         }
-        if self.desk.callers.restores_trust() {
-            let trust = |record: &mut Record| record.wary_until = Time::default();
-            if !ledger.amend(&self.clock, trust).await? {
-                return Ok(Duration::ZERO);
-            }
+
+        let now = self.clock.now();
+        let demand = Demand { last_lease: self.last_lease, ..self.desk.callers.demand(now.steady) };
+        if !ledger.amend(&self.clock, |record| record.share(demand, now.latest)).await? {
+            return Ok(Duration::ZERO);
         }
 
         let (record, now) = (ledger.record(), self.clock.now());
-        let demand = Demand { last_lease: self.last_lease, ..self.desk.callers.demand() };
         match policy::decide(record, demand, self.board.config.quota, now) {
             Decision::Rest(until) => {
                 self.desk.steady(record, &self.clock);
@@ -153,7 +153,7 @@ impl Worker {
             desk.fail(record, clock, wait, error);
         } else {
             if let (Reason::OnlyRefused, Some(doubt)) = (reason, demand.doubt) {
-                desk.callers.put_on_trial(doubt.route);
+                desk.callers.inquiry.put_on_trial(doubt.route);
             }
             desk.steady(record, clock);
             // Anyone left would only cause the same request again.

@@ -19,6 +19,8 @@ use crate::{
     guard::{self, lock},
 };
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// Two attempts fit into the time that the manager allows a store.
 const ATTEMPT_TIMEOUT: Duration =
     Duration::from_millis(super::erased::TIMEOUT.as_millis() as u64 / 2 - 50);
@@ -62,7 +64,7 @@ struct Link {
     connect: Box<Connect>,
     current: Mutex<Option<Connection>>,
     /// Makes concurrent callers share one new connection.
-    connecting: tokio::sync::Mutex<()>,
+    connecting: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl RedisStore {
@@ -113,11 +115,7 @@ impl RedisStore {
             Box::pin(async { connecting.await.map(erase).map_err(Into::into) })
         });
         Self {
-            link: Arc::new(Link {
-                connect,
-                current: Mutex::default(),
-                connecting: tokio::sync::Mutex::default(),
-            }),
+            link: Arc::new(Link { connect, current: Mutex::default(), connecting: Arc::default() }),
             prefix: "clear-auth:".into(),
         }
     }
@@ -161,34 +159,35 @@ impl Store for RedisStore {
 
 impl Link {
     /// Tries twice, because a connection that sat idle may have died unnoticed.
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, BoxError> {
-        let value = match self.attempt(command).await {
-            Ok(value) => value,
-            Err(_) => self.attempt(command).await?,
+    async fn query<T: FromRedisValue>(self: &Arc<Self>, command: &Cmd) -> Result<T, BoxError> {
+        let value = match self.attempt(self.connection().await?, command).await.ok() {
+            Some(value) => value,
+            None => self.attempt(self.connection().await?, command).await?,
         };
         Ok(T::from_redis_value(value)?)
     }
 
-    async fn attempt(&self, command: &Cmd) -> Result<Value, BoxError> {
-        let exchange = async {
-            let connection = self.connection().await?;
-            Ok(connection(command.clone()).await?.extract_error()?)
-        };
+    async fn attempt(&self, connection: Connection, command: &Cmd) -> Result<Value, BoxError> {
+        let exchange = async { Ok(connection(command.clone()).await?.extract_error()?) };
         let result = guard::bounded(ATTEMPT_TIMEOUT, exchange).await;
-        if result.is_err() {
-            *lock(&self.current) = None;
-        }
+        lock(&self.current).take_if(|current| result.is_err() && Arc::ptr_eq(current, &connection));
         result
     }
 
-    async fn connection(&self) -> Result<Connection, BoxError> {
-        let _turn = self.connecting.lock().await;
+    async fn connection(self: &Arc<Self>) -> Result<Connection, BoxError> {
+        let turn = self.connecting.clone().lock_owned().await;
         if let Some(connection) = &*lock(&self.current) {
             return Ok(connection.clone());
         }
-        let connection = (self.connect)().await?;
-        *lock(&self.current) = Some(connection.clone());
-        Ok(connection)
+        // In a task, so that a connection which is too slow for this caller is there for the next.
+        let link = self.clone();
+        let connecting = tokio::spawn(async move {
+            let connection = guard::bounded(CONNECT_TIMEOUT, (link.connect)()).await?;
+            *lock(&link.current) = Some(connection.clone());
+            drop(turn);
+            Ok(connection)
+        });
+        connecting.await?
     }
 }
 
