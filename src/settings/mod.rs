@@ -196,6 +196,10 @@ impl Builder {
         let base = parse(&self.base_url)?;
         let url = match &self.token_url {
             Some(setting) => parse(setting)?.join("")?,
+            None if base.path.ends_with(TOKEN_PATH) => {
+                let problem = "must not end with the token endpoint's path";
+                return Err(Error::config(self.base_url.name, problem));
+            }
             None => base.join(TOKEN_PATH)?,
         };
         let others = self.origins.iter().map(|it| Ok(parse(it)?.origin));

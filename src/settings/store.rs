@@ -1,29 +1,38 @@
 //! Picks the store that a setting names.
 
+use std::net::IpAddr;
+
 use super::{Setting, env::Env};
 use crate::{
     error::Error,
     store::{AnyStore, FolderStore},
 };
 
+/// Names that people give to a kind of store or a host, and seldom to a folder.
+const NOT_FOLDERS: [&str; 4] = ["memory", "none", "redis", "localhost"];
+
 /// Whatever looks like an address is never taken for a folder: each machine would then keep its
 /// own token, and revoke the others'.
 pub(super) fn open(setting: &Setting, env: &Env<'_>) -> Result<AnyStore, Error> {
-    match scheme(&setting.text).map(str::to_ascii_lowercase).as_deref() {
-        None => Ok(AnyStore::new(FolderStore::new(env.path(setting)?))),
-        Some("redis" | "rediss") => redis(setting, env),
-        Some(_) => Err(Error::config(
-            setting.name,
-            "has an unknown scheme; use a folder's path, or a redis:// or rediss:// URL",
-        )),
-    }
+    let text = setting.text.to_ascii_lowercase();
+    let problem = match text.split_once("://") {
+        Some(("redis" | "rediss", _)) => return redis(setting, env),
+        Some(_) => "has an unknown scheme",
+        None if text.starts_with(['$', '%']) => "starts with a variable that was not expanded",
+        None if may_be_an_address(&text) => "does not look like a folder",
+        None => return Ok(AnyStore::new(FolderStore::new(env.path(setting)?))),
+    };
+    let advice = "use a folder's full path, a redis:// or rediss:// URL, or nothing for memory";
+    Err(Error::config(setting.name, format!("{problem}; {advice}")))
 }
 
-/// What comes before a colon, unless that is a Windows drive or part of a path.
-fn scheme(text: &str) -> Option<&str> {
-    let (before, after) = text.split_once(':')?;
-    let is_path = before.len() == 1 || before.contains(['/', '\\']);
-    (after.starts_with("//") || !is_path).then_some(before)
+fn may_be_an_address(text: &str) -> bool {
+    let first_name = text.split(['/', '\\']).next().unwrap_or_default();
+    let is_drive = matches!(first_name.as_bytes(), [b'a'..=b'z', b':']);
+    (first_name.contains([':', '@']) && !is_drive)
+        || first_name.parse::<IpAddr>().is_ok()
+        || NOT_FOLDERS.contains(&text)
+        || ["redis//", "rediss//"].iter().any(|typo| text.starts_with(typo))
 }
 
 #[cfg(feature = "redis")]

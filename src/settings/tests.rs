@@ -100,6 +100,10 @@ fn a_bad_argument_is_named() {
         (builder("", SECRET), "the base URL is empty"),
         (builder("https://a.test", "\n"), "the client secret is empty"),
         (good().initial_token(" ", None), "the initial token is empty"),
+        (
+            builder("https://a.test/integration/v1/authz/token/", SECRET),
+            "the base URL must not end with the token endpoint's path",
+        ),
         (good().quota(Quota::per_hour(0)), "the quota must be above zero"),
     ];
     for (builder, expected) in cases {
@@ -114,12 +118,30 @@ fn the_store_follows_the_variable() {
         from_env(&variables).map(|tokens| tokens.has_shared_store()).map_err(|it| it.to_string())
     };
     assert_eq!(shared(" "), Ok(false));
-    for folder in ["tokens", "/var/a:b", "./a:b", r"C:\tokens", "~/tokens"] {
+    for folder in ["tokens", "/var/a:b", "./a:b", r"C:\tokens", "~/tokens", "./memory", "redis/a"] {
         assert_eq!(shared(folder), Ok(true), "{folder}");
+    }
+    let mistakes = [
+        ("unknown scheme", &["s3://a", "file:///a", "a/b://c"][..]),
+        ("not expanded", &["$HOME/a", "${HOME}/a", r"%APPDATA%\a"]),
+        ("not look like", &["Memory", "localhost", "redis//:pw@a", "pw@a", "a:6379", "redis:/a"]),
+        ("not look like", &["10.0.0.1", "10.0.0.1/2", "[::1]:6379"]),
+    ];
+    for (problem, values) in mistakes {
+        for value in values {
+            assert!(shared(value).expect_err(value).contains(problem), "{value}");
+        }
     }
     let without = "CLEAR_TOKEN_STORE is a Redis URL, which needs clear-auth's `redis` feature";
     let expected = if cfg!(feature = "redis") { Ok(true) } else { Err(without.to_owned()) };
     assert_eq!(shared("REDIS://:pass@cache:6379/2?prefix=a:"), expected);
+
+    for query in ["prefx=a", "prefix=a&db=2"] {
+        let url = format!("redis://cache?{query}");
+        let variables = [BASE, WITH_SECRET, ("CLEAR_TOKEN_STORE", &url)];
+        let error = from_env(&variables).expect_err(query).to_string();
+        assert_eq!(error.contains("unknown option"), cfg!(feature = "redis"), "{error}");
+    }
 
     let path = Env(&|_| Some("/home/a".into())).path(&Setting::new("", "~/tokens"));
     assert_eq!(path.unwrap(), Path::new("/home/a/tokens"));

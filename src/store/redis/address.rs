@@ -45,6 +45,11 @@ impl Address {
 
         let url = redis::parse_redis_url(&format!("redis://{rest}"));
         let url = url.filter(|url| url.fragment().is_none()).ok_or_else(unusable)?;
+        // With a misspelt prefix this process would keep a token of its own.
+        if url.query_pairs().any(|(name, _)| name != "prefix" && name != "protocol") {
+            let problem = "has an unknown option; only `prefix` and `protocol` are known";
+            return Err(Error::config(setting, problem));
+        }
         let prefix = url.query_pairs().find(|(name, _)| name == "prefix");
         let prefix = prefix.map(|(_, value)| value.into_owned());
         let info = url.into_connection_info().map_err(|_| unusable())?;

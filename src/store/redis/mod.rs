@@ -44,7 +44,8 @@ type Connect = dyn Fn() -> BoxFuture<'static, Result<Connection, BoxError>> + Se
 /// Keeps each record under one Redis key, for several machines.
 ///
 /// It connects on first use and again after any error. Clones share the connection, and so can
-/// many managers. Its user needs the commands `EVAL`, `GET`, `SET` and `TIME`.
+/// many managers. Its user needs `EVAL`, `GET`, `SET` and `TIME`, and `SELECT` for a database
+/// other than 0.
 ///
 /// # Example
 ///
