@@ -21,7 +21,8 @@ type FutureOf<S, M, B, Body = <M as Mode<B>>::Body> = ResponseFuture<
 
 /// The service that [`ClearAuthLayer`](crate::ClearAuthLayer) makes.
 #[derive(Clone, Debug)]
-pub struct ClearAuth<S, M = Cloning> {
+// When a method such as `oneshot` is not found, rustc skips `Mode`'s hint but quotes the next line.
+pub struct ClearAuth<S, M = Cloning /* a body that is not `Clone` needs `.streaming()` */> {
     inner: S,
     tokens: Option<TokenManager>,
     mode: M,
