@@ -28,8 +28,8 @@ use crate::{
 
 /// A pooled HTTP/1.1 client with [`ClearAuthLayer::streaming`] on it, from [`TokenManager::client`].
 ///
-/// It takes any request body, and is a Tower service. It follows no redirect and sets no time limit
-/// on a response. Clones share the pool.
+/// It takes any [`Body`], such as a `String` or a `Full<Bytes>`, and is a Tower service. It follows
+/// no redirect and sets no time limit on a response. Clones share the pool.
 #[derive(Clone)]
 pub struct Client(ClearAuth<legacy::Client<Connector, ReplayBody>, Streaming>);
 

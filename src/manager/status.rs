@@ -26,7 +26,7 @@ use crate::{
 ///   "last_error": { "kind": "server", "message": "…", "status": 500, "details": [] }
 /// }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Status {
     name: Arc<str>,
     has_token: bool,
@@ -132,6 +132,20 @@ impl Status {
     /// for six minutes after its back-off.
     pub fn last_error(&self) -> Option<&Error> {
         self.last_error.as_ref()
+    }
+}
+
+impl fmt::Debug for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Status")
+            .field("name", &self.name)
+            .field("state", &self.state())
+            .field("expires_at", &self.expires_at)
+            .field("next_refresh", &self.next_refresh)
+            .field("quota_used", &self.quota_used)
+            .field("quota_left", &self.quota_left)
+            .field("last_error", &self.last_error)
+            .finish()
     }
 }
 

@@ -118,6 +118,9 @@ impl FakeClear {
     }
 
     /// Revokes the current token, as the portal's button would.
+    ///
+    /// A manager paces itself after a few of these. A test that revokes often should first
+    /// [raise the quota](Self::set_quota).
     pub fn revoke(&self) {
         lock(&self.state).issuer.revoke();
     }
