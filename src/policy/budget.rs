@@ -8,7 +8,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{quota::Quota, time::Time};
+use super::{Correction, Now};
+use crate::{
+    quota::Quota,
+    time::{MINUTE, Time},
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Budget {
@@ -19,6 +23,8 @@ pub(crate) struct Budget {
     last_at: Time,
     /// When the whole burst is available again.
     refilled_at: Time,
+    /// How much later than `last_at` that request was, if its replica had been suspended before it.
+    gap_millis: i64,
 }
 
 fn burst(quota: Quota) -> u32 {
@@ -38,31 +44,51 @@ impl Budget {
     }
 
     /// How long until a request is allowed.
-    pub fn wait(&self, quota: Quota, now: Time) -> Duration {
-        let paced = self.refilled_at - interval(quota) * burst(quota).saturating_sub(1);
-        if self.used(quota, now) < quota.limit() {
-            return paced.since(now);
+    pub fn wait(&self, quota: Quota, now: Now) -> Duration {
+        let allowance = interval(quota) * burst(quota).saturating_sub(1);
+        let paced = self.debt(quota, now).saturating_sub(allowance);
+        if self.used(quota, now.steady) < quota.limit() {
+            return paced;
         }
-        paced.max(now.floor(quota.window()) + quota.window()).since(now)
+        paced.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
     }
 
     /// Whether over half of the burst is left. Guesses may only spend that half.
-    pub fn has_spare(&self, quota: Quota, now: Time) -> bool {
-        self.refilled_at.since(now) <= interval(quota) * (burst(quota).saturating_sub(1) / 2)
+    pub fn has_spare(&self, quota: Quota, now: Now) -> bool {
+        self.debt(quota, now) <= interval(quota) * (burst(quota).saturating_sub(1) / 2)
     }
 
-    pub fn charged(self, requests: u32, quota: Quota, now: Time) -> Self {
+    /// How long until the whole burst is back. Either reckoning may be the true one, so both count.
+    fn debt(&self, quota: Quota, now: Now) -> Duration {
+        let steady = self.refilled_at.since(now.steady);
+        let latest = self.refilled_at.shifted(self.gap_millis).since(now.latest);
+        // No more can be owed, so beyond this the gap was a jump of the clock that has been undone.
+        let possible = latest <= interval(quota) * burst(quota) + MINUTE;
+        if possible { steady.max(latest) } else { steady }
+    }
+
+    pub fn charged(self, requests: u32, quota: Quota, now: Now) -> Self {
         Self {
             attempts: self.attempts.saturating_add(requests.into()),
-            used: self.used(quota, now).saturating_add(requests),
-            last_at: self.last_at.max(now),
-            refilled_at: self.refilled_at.max(now) + interval(quota) * requests,
+            used: self.used(quota, now.steady).saturating_add(requests),
+            last_at: self.last_at.max(now.steady),
+            refilled_at: now.steady + self.debt(quota, now) + interval(quota) * requests,
+            gap_millis: now.latest.offset_from(now.steady),
         }
+    }
+
+    /// Charges a request at the time that Clear gave it, in place of the `guess` that counted it.
+    pub fn recharged(self, guess: Self, correction: Correction, quota: Quota) -> Self {
+        let dated = Self { gap_millis: 0, ..self }.charged(1, quota, correction.now.into());
+        // Time that the clock had missed refills nothing, since earlier requests may have followed it.
+        let still_owed = guess.refilled_at.shifted(correction.by_millis);
+        Self { refilled_at: dated.refilled_at.max(still_owed), ..dated }
     }
 
     /// Adds what was counted from zero by replicas that had lost this budget.
     pub fn plus(self, other: Self, quota: Quota) -> Self {
-        self.charged(other.used, quota, other.last_at)
+        let then = Now { steady: other.last_at, latest: other.last_at.shifted(other.gap_millis) };
+        self.charged(other.used, quota, then)
     }
 
     /// Moves its times by `millis`, but never past `now`, after the clock was corrected.
@@ -95,8 +121,8 @@ mod tests {
         let (mut budget, mut now) = (Budget::default(), start);
         gaps.map(|gap| {
             now = now + gap;
-            now = now + budget.wait(quota, now);
-            budget = budget.charged(1, quota, now);
+            now = now + budget.wait(quota, now.into());
+            budget = budget.charged(1, quota, now.into());
             now
         })
         .collect()
@@ -114,7 +140,7 @@ mod tests {
         let quota = Quota::default();
         let noon = MIDNIGHT + DAY / 2;
         let spent = Budget { used: 288, last_at: noon, ..Budget::default() };
-        assert_eq!(spent.wait(quota, noon), DAY / 2);
+        assert_eq!(spent.wait(quota, noon.into()), DAY / 2);
         assert_eq!(spent.used(quota, MIDNIGHT + DAY), 0);
     }
 
@@ -122,9 +148,17 @@ mod tests {
     fn a_clock_that_is_put_back_keeps_the_count_and_the_pace() {
         let quota = Quota::default();
         let earlier = MIDNIGHT - DAY / 8;
-        let budget = Budget::default().charged(12, quota, MIDNIGHT).shifted(0, earlier);
+        let budget = Budget::default().charged(12, quota, MIDNIGHT.into()).shifted(0, earlier);
         assert_eq!(budget.used(quota, earlier), 12);
-        assert_eq!(budget.wait(quota, earlier), interval(quota));
+        assert_eq!(budget.wait(quota, earlier.into()), interval(quota));
+    }
+
+    #[test]
+    fn a_gap_counts_until_the_clock_shows_it_to_be_false() {
+        let (quota, later) = (Quota::default(), MIDNIGHT + DAY / 3);
+        let budget = Budget::default().charged(6, quota, Now { steady: MIDNIGHT, latest: later });
+        assert_eq!(budget.debt(quota, later.into()), interval(quota) * 6);
+        assert_eq!(budget.debt(quota, (MIDNIGHT + interval(quota) * 6).into()), Duration::ZERO);
     }
 
     proptest! {

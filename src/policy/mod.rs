@@ -34,6 +34,12 @@ pub(crate) struct Now {
     pub steady: Time,
 }
 
+impl From<Time> for Now {
+    fn from(time: Time) -> Self {
+        Self { latest: time, steady: time }
+    }
+}
+
 /// What one replica's callers are waiting for, and what they have seen.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demand {
@@ -117,7 +123,7 @@ pub(crate) fn wait(record: &Record, demand: Demand, quota: Quota, now: Now) -> D
         let handicapped = demand.last_lease == Some(hold.lease);
         hold.remaining(if handicapped { now.latest - HANDICAP } else { now.latest })
     });
-    record.budget.wait(quota, now.steady).max(held.unwrap_or_default())
+    record.budget.wait(quota, now).max(held.unwrap_or_default())
 }
 
 /// Why a token is wanted, 401s aside.

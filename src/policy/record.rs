@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Demand, Plan, Reason, Setback,
+    Demand, Now, Plan, Reason, Setback,
     backoff::Hold,
     budget::Budget,
     suspicion::{HEALTH_PERIOD, TRUST_PERIOD},
@@ -116,7 +116,7 @@ impl Record {
         lease: u64,
         reason: Reason,
         quota: Quota,
-        now: Time,
+        now: Now,
         store_time: Time,
     ) -> Attempt {
         let budget_before = self.budget;
@@ -166,10 +166,11 @@ impl Record {
                 (Ending::Unsent | Ending::Failed(Setback { sent: false, .. }), _) => {
                     attempt.budget_before.uncharged()
                 }
-                (_, Some(Correction { now, by_millis })) => {
+                (_, Some(correction)) => {
                     // Before the first `Date`, every time in the budget was off by as much.
-                    let shift = if self.clock_offset.is_none() { *by_millis } else { 0 };
-                    attempt.budget_before.shifted(shift, *now).charged(1, quota, *now)
+                    let shift = if self.clock_offset.is_none() { correction.by_millis } else { 0 };
+                    let before = attempt.budget_before.shifted(shift, correction.now);
+                    before.recharged(attempt.budget_after, *correction, quota)
                 }
                 (_, None) => attempt.budget_after,
             };

@@ -148,7 +148,7 @@ impl Doubt {
         quota: Quota,
         now: Now,
     ) -> Verdict {
-        let spare = record.budget.has_spare(quota, now.steady);
+        let spare = record.budget.has_spare(quota, now);
         // Retries with a young token may still be in flight, and have no further try.
         let young = |token: &super::Issued| now.latest.since(token.issued_at) < MINUTE;
         let too_soon = self.wary && record.token.as_ref().is_some_and(young);

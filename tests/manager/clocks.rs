@@ -5,6 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
+use clear_auth::{Quota, TokenManager};
 use tokio::time::sleep;
 
 use crate::support::{
@@ -111,4 +112,52 @@ async fn the_date_on_an_error_page_is_not_taken_for_clears() {
         assert!(model.succeeds(&tokens).await);
         assert_eq!(tokens.status().quota_used() as usize, model.requests());
     }
+}
+
+/// Asks for a new token each second, for long enough to spend a burst.
+async fn spend_burst(tokens: &TokenManager) {
+    for _ in 0..2 * 60 {
+        let _ = tokens.rotate().await;
+        sleep(SECOND).await;
+    }
+}
+
+/// Spends a burst of three just after a suspend, on requests whose replies tell no time.
+async fn spend_burst_after_a_suspend(model: &Model, tokens: &TokenManager) {
+    tokens.token().await.unwrap();
+    sleep(HOUR).await;
+    model.state().suspended += HOUR * 8;
+    model.set_fault(Some(Fault::ServerError));
+    spend_burst(tokens).await;
+    model.set_fault(None);
+    assert_eq!(model.requests(), 1 + 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_suspend_does_not_pay_for_requests_that_came_after_it() {
+    for wall_clock_stops in [false, true] {
+        let model = Model::lasting(None);
+        let clock = model.clone();
+        let wall = move || clock.now() - clock.state().suspended * wall_clock_stops.into();
+        let tokens = model.builder().quota(Quota::per_hour(10)).wall_clock(wall).build().unwrap();
+        spend_burst_after_a_suspend(&model, &tokens).await;
+
+        for _ in 0..30 {
+            spend_burst(&tokens).await;
+        }
+        assert_eq!(model.peak(HOUR), 3 + 6);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_that_was_not_suspended_sees_what_one_that_was_has_spent() {
+    let model = Model::lasting(None);
+    let builder = model.builder().quota(Quota::per_hour(10)).store(ModelStore::new(&model));
+    spend_burst_after_a_suspend(&model, &builder.clone().build().unwrap()).await;
+
+    let newcomer = builder.build().unwrap();
+    spend_burst(&newcomer).await;
+    assert_eq!(model.requests(), 1 + 3);
+    sleep(MINUTE * 5).await;
+    newcomer.rotate().await.unwrap();
 }

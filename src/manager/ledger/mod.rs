@@ -103,18 +103,17 @@ impl Ledger {
     /// Takes the lease and counts a request. `None` means that it must not be sent.
     pub async fn begin(&mut self, reason: Reason, clock: &Clock) -> Result<Option<Attempt>, Error> {
         let mut record = self.record.clone();
-        let now = clock.now().steady;
+        let now = clock.now();
         let attempt = record.begin(random::unique(), reason, self.quota, now, self.store_time);
         let ended = |ending| Outcome { attempt, ending, correction: None };
         // Whichever await never returns, the next sync frees the lease.
         self.unsaved = Some(ended(Ending::Unsent));
-        let start = clock.now().latest;
         if !self.write(record, clock).await? {
             self.unsaved = None;
             return Ok(None);
         }
         // After a stall, the request could outlast the lease and revoke a successor's token.
-        if clock.now().latest.since(start) > LEASE - endpoint::TIMEOUT {
+        if clock.now().latest.since(now.latest) > LEASE - endpoint::TIMEOUT {
             return Ok(None);
         }
         self.unsaved = Some(ended(Ending::Abandoned));

@@ -41,7 +41,7 @@ fn records() -> impl Strategy<Value = Record> {
     prop::collection::vec(attempt, 0..6).prop_map(|attempts| {
         let (mut record, quota) = (Record::default(), Quota::default());
         for (now, expires_at, token, message, ending) in attempts {
-            let attempt = record.begin(now.0 as u64, Reason::Refused, quota, now, now);
+            let attempt = record.begin(now.0 as u64, Reason::Refused, quota, now.into(), now);
             let plan = Plan::new(expires_at, None, quota, now);
             let ending = match ending {
                 0 => continue,
