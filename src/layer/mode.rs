@@ -35,12 +35,9 @@ pub trait Mode<B> {
     type Spare: Spare<Body = Self::Body>;
 
     fn only_once(&self, body: B) -> Self::Body;
-    /// Hands the request on, because returning it would cost two more copies.
-    fn split<T>(
-        &self,
-        request: Request<B>,
-        send: impl FnOnce(Request<Self::Body>) -> T,
-    ) -> (T, Self::Spare);
+    /// Apart from `first_try`, because one call for both would cost another copy of the request.
+    fn spare(&self, body: &B) -> Self::Spare;
+    fn first_try(&self, request: Request<B>, spare: &mut Self::Spare) -> Request<Self::Body>;
 }
 
 pub trait Spare {
@@ -64,9 +61,13 @@ impl<B: Clone> Mode<B> for Cloning {
     }
 
     #[inline]
-    fn split<T>(&self, request: Request<B>, send: impl FnOnce(Request<B>) -> T) -> (T, Cloned<B>) {
-        let spare = Cloned(request.body().clone());
-        (send(request), spare)
+    fn spare(&self, body: &B) -> Cloned<B> {
+        Cloned(body.clone())
+    }
+
+    #[inline]
+    fn first_try(&self, request: Request<B>, _: &mut Cloned<B>) -> Request<B> {
+        request
     }
 }
 
@@ -91,14 +92,17 @@ where
     }
 
     #[inline]
-    fn split<T>(
-        &self,
-        request: Request<B>,
-        send: impl FnOnce(Request<ReplayBody>) -> T,
-    ) -> (T, Recording) {
-        let (parts, body) = request.into_parts();
-        let (body, recording) = replay::record(body, self.limit);
-        (send(Request::from_parts(parts, body)), recording)
+    fn spare(&self, _: &B) -> Recording {
+        Recording::default()
+    }
+
+    #[inline]
+    fn first_try(&self, request: Request<B>, spare: &mut Recording) -> Request<ReplayBody> {
+        request.map(|body| {
+            let (body, recording) = replay::record(body, self.limit);
+            *spare = recording;
+            body
+        })
     }
 }
 

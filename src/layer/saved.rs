@@ -17,16 +17,16 @@ thread_local! {
     static IDLE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-// No header's name or value can hold these.
+// No URI, method or header can hold these.
 const PLAIN: u8 = 0;
 const SENSITIVE: u8 = 1;
 const END: u8 = b'\n';
 
 pub(super) struct SavedHead {
-    method: Method,
     version: Version,
     extensions: Extensions,
-    /// The URI and `END`. Then for each header its name, `PLAIN` or `SENSITIVE`, its value and `END`.
+    /// Lines that close with `END`: the URI, the method, and for each header its name, `PLAIN` or
+    /// `SENSITIVE`, and its value.
     bytes: Vec<u8>,
     path: Range<usize>,
 }
@@ -51,6 +51,8 @@ impl SavedHead {
             bytes.extend_from_slice(query.as_bytes());
         }
         bytes.push(END);
+        bytes.extend_from_slice(request.method().as_str().as_bytes());
+        bytes.push(END);
 
         for (name, value) in request.headers() {
             bytes.extend_from_slice(name.as_ref());
@@ -58,13 +60,7 @@ impl SavedHead {
             bytes.extend_from_slice(value.as_bytes());
             bytes.push(END);
         }
-        Self {
-            method: request.method().clone(),
-            version: request.version(),
-            extensions: request.extensions().clone(),
-            bytes,
-            path,
-        }
+        Self { version: request.version(), extensions: request.extensions().clone(), bytes, path }
     }
 
     #[inline]
@@ -74,7 +70,6 @@ impl SavedHead {
 
     pub fn restore<B>(&self, body: B) -> Result<Request<B>, Error> {
         let mut request = Request::new(body);
-        *request.method_mut() = self.method.clone();
         *request.version_mut() = self.version;
         *request.extensions_mut() = self.extensions.clone();
         self.decode(&mut request)
@@ -85,6 +80,7 @@ impl SavedHead {
     fn decode<B>(&self, request: &mut Request<B>) -> Option<()> {
         let mut lines = self.bytes.strip_suffix(&[END])?.split(|&byte| byte == END);
         *request.uri_mut() = Uri::try_from(lines.next()?).ok()?;
+        *request.method_mut() = Method::from_bytes(lines.next()?).ok()?;
         for line in lines {
             let mark = line.iter().position(|byte| [PLAIN, SENSITIVE].contains(byte))?;
             let name = HeaderName::from_lowercase(&line[..mark]).ok()?;
@@ -115,13 +111,14 @@ mod tests {
 
         #[test]
         fn any_head_is_restored_exactly(
+            method in "GET|PUT|[A-Za-z!*+.^_|~-]{1,20}",
             uri in "https?://(me:pw@)?(Clear\\.test|\\[::1\\])(:443)?(/[!$-;=@-_a-~é]{0,9})?(\\?[!$-;=?-~]{0,9})?",
             headers in prop::collection::vec(
                 ("[ab]|[-!#-'*+.^-z|~0-9]{1,9}", "[\t -~é]{0,300}", any::<bool>()),
                 0..8,
             ),
         ) {
-            let mut request = Request::get(uri).body(()).unwrap();
+            let mut request = Request::builder().method(&*method).uri(uri).body(()).unwrap();
             for (name, value, sensitive) in headers {
                 let mut value = HeaderValue::from_bytes(value.as_bytes()).unwrap();
                 value.set_sensitive(sensitive);

@@ -61,7 +61,8 @@ impl<S, M> ClearAuth<S, M> {
         let service = if self.tokens.is_some() { ready } else { self.inner.clone() };
 
         let head = SavedHead::of(&request);
-        let (request, spare) = self.mode.split(request, |request| request);
+        let mut spare = self.mode.spare(request.body());
+        let request = self.mode.first_try(request, &mut spare);
         ResponseFuture::unsent(Call { tokens, service, head, spare: Some(spare) }, request)
     }
 }
@@ -106,7 +107,8 @@ where
             Err(error) => return ResponseFuture::failed(error),
         };
         let service = self.inner.clone();
-        let (response, spare) = self.mode.split(request, |request| self.inner.call(request));
+        let mut spare = self.mode.spare(request.body());
+        let response = self.inner.call(self.mode.first_try(request, &mut spare));
         ResponseFuture::sent(Call { tokens, service, head, spare: Some(spare) }, response, stamp)
     }
 }

@@ -39,9 +39,8 @@ impl Pass {
 
     /// Puts the token on a request, in place of any that it brought.
     #[inline(always)]
-    pub fn attach(self, header: &HeaderName, headers: &mut HeaderMap) -> Result<Stamp, Error> {
-        // Cloning the name here is measurably faster than leaving that to the map.
-        match headers.try_insert(header.clone(), self.value) {
+    pub fn attach(self, header: HeaderName, headers: &mut HeaderMap) -> Result<Stamp, Error> {
+        match headers.try_insert(header, self.value) {
             Ok(_) => Ok(self.stamp),
             Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
         }

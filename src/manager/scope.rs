@@ -17,7 +17,6 @@ pub(crate) struct Scope {
     others: Vec<Origin>,
     /// Longest prefix first.
     headers: Vec<(String, HeaderName)>,
-    fallback: HeaderName,
 }
 
 impl Scope {
@@ -36,13 +35,7 @@ impl Scope {
             rules.push((prefix, name));
         }
         rules.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        Self {
-            base_url: format!("{base}{base_path}"),
-            base,
-            others,
-            headers: rules,
-            fallback: BUSINESS_HEADER,
-        }
+        Self { base_url: format!("{base}{base_path}"), base, others, headers: rules }
     }
 
     pub fn base_url(&self) -> &str {
@@ -65,9 +58,10 @@ impl Scope {
         origin.is_some_and(|(scheme, authority)| self.covers(scheme, authority.as_str()))
     }
 
+    /// Owned, because the constant is measurably cheaper than a clone.
     #[inline]
-    pub fn header(&self, path: &str) -> &HeaderName {
+    pub fn header(&self, path: &str) -> HeaderName {
         let rule = self.headers.iter().find(|(prefix, _)| path.starts_with(prefix));
-        rule.map_or(&self.fallback, |(_, name)| name)
+        rule.map_or(BUSINESS_HEADER, |(_, name)| name.clone())
     }
 }

@@ -31,6 +31,7 @@ pub(crate) const DEFAULT_LIMIT: usize = 16 * 1024 * 1024;
 pub struct ReplayBody(Option<(Arc<Mutex<Tape>>, Try)>);
 
 /// The right to send a body again. Dropping it frees what was recorded.
+#[derive(Default)]
 pub struct Recording(Option<Arc<Mutex<Tape>>>);
 
 pub(crate) fn record<B>(body: B, limit: usize) -> (ReplayBody, Recording)

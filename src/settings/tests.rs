@@ -156,7 +156,7 @@ fn the_header_follows_the_longest_prefix() {
     let paths =
         ["/einv", "/one-integration/v1", "/ksa/one-integration/v1", "/one-integration/v2/a"];
     assert_eq!(
-        paths.map(|path| tokens.scope().header(path).as_str()),
+        paths.map(|path| tokens.scope().header(path)),
         ["x-cleartax-auth-token", "x-clear-auth-token", "x-clear-auth-token", "x-own"],
     );
 }
