@@ -213,6 +213,23 @@ async fn a_dead_holder_is_taken_over_within_twenty_seconds() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_idle_replica_that_sees_a_lease_late_still_takes_over_within_twenty_seconds() {
+    for since_its_last_look in 0..10 {
+        let (model, store, holder) = world();
+        let idle = Replica::new(&model, &store);
+        token(&idle).await;
+        sleep(SECOND * since_its_last_look + ms(100)).await;
+        assert!(timeout(ms(30), holder.tokens.rotate()).await.is_err());
+        holder.kill();
+
+        sleep(SECOND * 14).await;
+        assert_eq!(idle.tokens.status().state(), State::Refreshing);
+        sleep(SECOND * 6).await;
+        assert_eq!(idle.tokens.status().state(), State::Ready, "{since_its_last_look}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn wherever_a_holder_stalls_the_fleet_settles_with_two_extra_requests() {
     for stall_at in 0..50 {
         let (model, store, holder) = world();

@@ -12,7 +12,9 @@ use crate::{
     },
 };
 
-/// How long a lease is watched when the store's own clock shows it to be long over.
+/// The age, by the store's own clock, at which a lease is surely over.
+const OVERDUE: Duration = LEASE.saturating_add(Duration::from_secs(3));
+/// How long such a lease is watched.
 const GLANCE: Duration = Duration::from_secs(1);
 
 const SHORTEST_POLL: Duration = Duration::from_millis(10);
@@ -35,8 +37,8 @@ impl LeaseWatch {
     ) -> Result<Duration, Error> {
         self.watching.take_if(|(watched, _)| *watched != lease);
         let watched_for = self.watching.get_or_insert((lease, Instant::now())).1.elapsed();
-        // Otherwise a job that never runs for a whole lease would be locked out for good.
-        let is_orphan = ledger.lease_age().is_some_and(|age| age > LEASE * 2)
+        // Otherwise an idle replica would be late, and a job shorter than a lease locked out for good.
+        let is_orphan = ledger.lease_age().is_some_and(|age| age > OVERDUE)
             && self.last_outage.is_none_or(|time| time.elapsed() > LEASE);
         if watched_for < if is_orphan { GLANCE } else { LEASE } {
             return Ok((watched_for / 4).clamp(SHORTEST_POLL, LONGEST_POLL));
