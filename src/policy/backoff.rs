@@ -17,7 +17,6 @@ const SECOND: Duration = Duration::from_secs(1);
 /// also longer than the default budget's interval, so a long fault leaves some of the burst.
 const LONGEST: Duration = Duration::from_secs(6 * 60);
 
-const LONGEST_UNREACHABLE: Duration = Duration::from_secs(30);
 const QUOTA_PROBE: Duration = Duration::from_secs(15 * 60);
 
 /// A failed token request.
@@ -35,7 +34,7 @@ pub(crate) struct Setback {
 /// The back-off that the whole fleet observes. It lasts until a request succeeds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Hold {
-    pub until: Time,
+    until: Time,
     /// The lease under which the request failed.
     pub lease: u64,
     fault: Fault,
@@ -66,6 +65,16 @@ impl Fault {
             _ => Self::Transient,
         }
     }
+
+    /// Before jitter.
+    fn longest_pause(self) -> Duration {
+        match self {
+            Self::Unreachable => MINUTE / 2,
+            Self::Transient | Self::Denied => LONGEST,
+            // No window is longer than a day, so a longer wait is a mistake.
+            Self::OverQuota => DAY,
+        }
+    }
 }
 
 /// `first`, doubled for each failure after the first, up to `longest`.
@@ -84,15 +93,13 @@ impl Hold {
         let fault = Fault::of(setback);
         let previous = previous.filter(|hold| hold.fault == fault);
         let failures = previous.map_or(1, |hold| hold.failures.saturating_add(1));
-        let ladder =
-            |first, longest| doubling(first, failures, longest).mul_f64(1.0 + setback.jitter / 4.0);
+        let longest = fault.longest_pause();
+        let ladder = |first| doubling(first, failures, longest).mul_f64(1.0 + setback.jitter / 4.0);
 
         let pause = match (fault, setback.retry_after) {
-            (Fault::Unreachable, _) => ladder(SECOND, LONGEST_UNREACHABLE),
-            (Fault::Transient, _) => ladder(SECOND, LONGEST),
-            (Fault::Denied, _) => ladder(MINUTE / 2, LONGEST),
-            // No window is longer than a day, so a longer wait is a mistake.
-            (Fault::OverQuota, Some(delay)) => delay.clamp(SECOND, DAY),
+            (Fault::Unreachable | Fault::Transient, _) => ladder(SECOND),
+            (Fault::Denied, _) => ladder(MINUTE / 2),
+            (Fault::OverQuota, Some(delay)) => delay.clamp(SECOND, longest),
             (Fault::OverQuota, None) => {
                 let reset = setback.at.floor(quota.window()) + quota.window();
                 (reset.since(setback.at) + 2 * SECOND).min(QUOTA_PROBE)
@@ -109,11 +116,7 @@ impl Hold {
 
     /// A wait longer than any pause was set by a clock that has since been put back, and is void.
     pub(super) fn remaining(&self, now: Time) -> Duration {
-        let longest = match self.fault {
-            Fault::Unreachable => LONGEST_UNREACHABLE,
-            Fault::Transient | Fault::Denied => LONGEST,
-            Fault::OverQuota => DAY,
-        };
+        let longest = self.fault.longest_pause();
         Some(self.until.since(now)).filter(|&left| left <= longest * 3 / 2).unwrap_or_default()
     }
 
