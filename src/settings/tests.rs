@@ -136,10 +136,8 @@ fn the_store_follows_the_variable() {
     let expected = if cfg!(feature = "redis") { Ok(true) } else { Err(without.to_owned()) };
     assert_eq!(shared("REDIS://:pass@cache:6379/2?prefix=a:"), expected);
 
-    for query in ["prefx=a", "prefix=a&db=2"] {
-        let url = format!("redis://cache?{query}");
-        let variables = [BASE, WITH_SECRET, ("CLEAR_TOKEN_STORE", &url)];
-        let error = from_env(&variables).expect_err(query).to_string();
+    for url in ["redis://cache?prefx=a", "redis://cache?prefix=a&db=2"] {
+        let error = shared(url).expect_err(url);
         assert_eq!(error.contains("unknown option"), cfg!(feature = "redis"), "{error}");
     }
 
