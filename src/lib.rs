@@ -50,28 +50,21 @@ pub mod store;
 #[cfg(feature = "testing")]
 pub mod testing;
 
-mod body;
 mod client;
-mod credential;
 mod endpoint;
 mod error;
-mod guard;
 mod layer;
 mod manager;
 #[cfg(feature = "reqwest")]
 mod middleware;
 mod net;
-mod origin;
 mod policy;
-#[cfg(test)]
-mod property;
 mod quota;
-mod random;
 mod replay;
+mod scope;
 mod secret;
 mod settings;
-mod text;
-mod time;
+mod util;
 
 #[cfg(feature = "reqwest")]
 pub use self::middleware::ClearAuthMiddleware;

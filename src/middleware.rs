@@ -6,7 +6,7 @@ use reqwest_middleware::{Middleware, Next, Result};
 
 use crate::{
     error::Error,
-    manager::{Pass, Stamp, TokenManager},
+    manager::{Attempt, Authorization, Route, TokenManager},
     replay::{self, Recording},
 };
 
@@ -72,51 +72,52 @@ impl Middleware for ClearAuthMiddleware {
         next: Next<'_>,
     ) -> Result<Response> {
         let tokens = TokenManager::for_request(extensions, self.tokens.as_ref()).map_err(wrap)?;
-        if !covers(&tokens, request.url()) {
+        if !covers(&tokens, request.url()) || tokens.scope().header(request.url().path()).is_none()
+        {
             return next.run(request, extensions).await;
         }
-        let pass = match tokens.try_pass() {
-            Some(pass) => pass,
-            None => Box::pin(tokens.pass()).await.map_err(wrap)?,
+        let authorization = match tokens.try_authorize() {
+            Some(authorization) => authorization,
+            None => Box::pin(tokens.authorize()).await.map_err(wrap)?,
         };
         let spare = Spare::of(&mut request, self.replay_limit)?;
-        let stamp = attach(&tokens, pass, &mut request)?;
+        let attempt = attach(&tokens, authorization, &mut request)?;
         let response = next.clone().run(request, extensions).await?;
 
-        let path = spare.request.url().path().as_bytes();
         if !is_from_clear(&tokens, &response)
-            || !tokens.first_response(stamp, path, response.status())
+            || !tokens.on_response(attempt, route(&spare.request), response.status())
         {
             return Ok(response);
         }
-        Box::pin(retry(tokens, stamp, response, spare, extensions, next)).await
+        Box::pin(retry(tokens, attempt, response, spare, extensions, next)).await
     }
 }
 
 async fn retry(
     tokens: TokenManager,
-    stamp: Stamp,
+    attempt: Attempt,
     mut refused: Response,
     spare: Spare,
     extensions: &mut Extensions,
     next: Next<'_>,
 ) -> Result<Response> {
-    let path = spare.request.url().path().as_bytes().to_owned();
+    let target = Request::new(spare.request.method().clone(), spare.request.url().clone());
     spare.recording.iter().for_each(Recording::pause);
-    let renewed = tokens.renew(stamp, &path).await;
-    let (pass, mut request) = match renewed.and_then(|pass| Ok((pass, spare.into_request()?))) {
-        Ok(ready) => ready,
-        Err(reason) => {
-            refused.extensions_mut().insert(reason);
-            return Ok(refused);
-        }
-    };
+    let renewed = tokens.renew(attempt, route(&target)).await;
+    let (authorization, mut request) =
+        match renewed.and_then(|authorization| Ok((authorization, spare.into_request()?))) {
+            Ok(ready) => ready,
+            Err(reason) => {
+                refused.extensions_mut().insert(reason);
+                return Ok(refused);
+            }
+        };
     drop(refused);
 
-    let stamp = attach(&tokens, pass, &mut request)?;
+    let attempt = attach(&tokens, authorization, &mut request)?;
     let mut response = next.run(request, extensions).await?;
     if is_from_clear(&tokens, &response) {
-        if let Some(reason) = tokens.second_response(stamp, &path, response.status()) {
+        if let Some(reason) = tokens.on_retry_response(attempt, route(&target), response.status()) {
             response.extensions_mut().insert(reason);
         }
     }
@@ -151,6 +152,10 @@ impl Spare {
     }
 }
 
+fn route(request: &Request) -> Route<'_> {
+    Route { method: request.method().as_str().as_bytes(), path: request.url().path().as_bytes() }
+}
+
 fn covers(tokens: &TokenManager, url: &Url) -> bool {
     tokens.scope().covers(url.scheme(), url.authority())
 }
@@ -161,9 +166,13 @@ fn is_from_clear(tokens: &TokenManager, response: &Response) -> bool {
     covers(tokens, response.url()) || response.url().host_str() == Some("no.url.provided.local")
 }
 
-fn attach(tokens: &TokenManager, pass: Pass, request: &mut Request) -> Result<Stamp> {
+fn attach(
+    tokens: &TokenManager,
+    authorization: Authorization,
+    request: &mut Request,
+) -> Result<Attempt> {
     let header = tokens.scope().header(request.url().path());
-    pass.attach(header, request.headers_mut()).map_err(wrap)
+    authorization.attach(header, request.headers_mut()).map_err(wrap)
 }
 
 fn wrap(error: Error) -> reqwest_middleware::Error {

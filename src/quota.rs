@@ -4,8 +4,10 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use crate::{
     error::Error,
-    text,
-    time::{DAY, HOUR},
+    util::{
+        text,
+        time::{DAY, HOUR},
+    },
 };
 
 /// The number of token requests that Clear allows one secret in a UTC day or hour.

@@ -6,7 +6,7 @@
 
 #[cfg(feature = "tower-http")]
 use {
-    crate::origin::Origin,
+    crate::util::origin::Origin,
     tower_http::follow_redirect::policy::{Action, Attempt, Policy},
 };
 

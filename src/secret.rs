@@ -13,9 +13,8 @@ use futures_util::future::BoxFuture;
 use tower::BoxError;
 
 use crate::{
-    credential::Credential,
     error::{self, Error},
-    guard, text,
+    util::{credential::Credential, text, untrusted},
 };
 
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
@@ -107,11 +106,13 @@ impl Secret {
     pub(crate) async fn read(&self) -> Result<Credential, Error> {
         let text = match &self.source {
             Source::Fixed(value) => return self.check(value.clone()),
-            Source::Callback(read) => guard::bounded(READ_TIMEOUT, async { read().await }).await,
+            Source::Callback(read) => {
+                untrusted::bounded(READ_TIMEOUT, async { read().await }).await
+            }
             Source::File(path) => {
                 let path = path.clone();
                 let reading = tokio::task::spawn_blocking(move || read_file(&path));
-                guard::bounded(READ_TIMEOUT, async { reading.await? }).await
+                untrusted::bounded(READ_TIMEOUT, async { reading.await? }).await
             }
         };
         self.parse(text)

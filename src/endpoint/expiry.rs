@@ -6,7 +6,7 @@ use jiff::{
 };
 use serde_json::Value;
 
-use crate::time::{DAY, Time};
+use crate::util::time::{DAY, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Expiry {

@@ -19,10 +19,9 @@ pub(crate) use self::{
     reply::{Failure, Grant, Reply},
 };
 use crate::{
-    credential::Credential,
     error::{self, Error, ErrorKind},
-    guard,
     net::{self, Transport},
+    util::{credential::Credential, untrusted},
 };
 
 pub(crate) const TOKEN_PATH: &str = "/integration/v1/authz/token";
@@ -57,7 +56,7 @@ impl Endpoint {
         let redactor = Redactor::new([secret].into_iter().chain(previous));
         let mut received = Received::default();
         let interruption =
-            guard::bounded(TIMEOUT, self.exchange(secret, &mut received)).await.err();
+            untrusted::bounded(TIMEOUT, self.exchange(secret, &mut received)).await.err();
         let cause = interruption.as_ref().map(|error| redactor.clean(&error::flatten(&**error)));
 
         match received.head {

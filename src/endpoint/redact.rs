@@ -1,6 +1,6 @@
 //! Makes text from a server or a transport safe to log.
 
-use crate::credential::Credential;
+use crate::util::credential::Credential;
 
 const MAX_CHARS: usize = 300;
 

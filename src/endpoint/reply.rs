@@ -7,10 +7,8 @@ use serde_json::Value;
 
 use super::{Expiry, Redactor, refusal};
 use crate::{
-    credential::Credential,
     error::{Error, ErrorKind},
-    text,
-    time::Time,
+    util::{credential::Credential, text, time::Time},
 };
 
 const TOKEN_FIELDS: [&str; 2] = ["access_token", "access-token"];

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::{reply::RetryAfter, *};
-use crate::{property, time::Time};
+use crate::util::{property, time::Time};
 
 const SECRET: &str = "Zm9v/YmFy+YmF6@c2VjcmV0==";
 const APRIL: Time = Time(1_681_244_484_000);

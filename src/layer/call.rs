@@ -6,10 +6,10 @@ use http::Response;
 use super::{mode::Spare, saved::SavedHead};
 use crate::{
     error::Error,
-    manager::{Pass, Stamp, TokenManager},
+    manager::{Attempt, Authorization, TokenManager},
 };
 
-pub(super) type LaterPass = BoxFuture<'static, Result<Pass, Error>>;
+pub(super) type PendingAuthorization = BoxFuture<'static, Result<Authorization, Error>>;
 
 pub(super) struct Call<S, Kept> {
     pub tokens: TokenManager,
@@ -22,16 +22,20 @@ pub(super) struct Call<S, Kept> {
 impl<S, Kept: Spare> Call<S, Kept> {
     /// Tells the manager of a response. If that calls for a retry, gives the token for it.
     #[inline]
-    pub fn review<B>(&self, stamp: Stamp, response: &mut Response<B>) -> Option<LaterPass> {
-        let (path, status) = (self.head.path(), response.status());
+    pub fn review<B>(
+        &self,
+        attempt: Attempt,
+        response: &mut Response<B>,
+    ) -> Option<PendingAuthorization> {
+        let (route, status) = (self.head.route(), response.status());
         let Some(spare) = &self.spare else {
-            let reason = self.tokens.second_response(stamp, path, status)?;
+            let reason = self.tokens.on_retry_response(attempt, route, status)?;
             response.extensions_mut().insert(reason);
             return None;
         };
-        self.tokens.first_response(stamp, path, status).then(|| {
+        self.tokens.on_response(attempt, route, status).then(|| {
             spare.pause();
-            self.tokens.renew(stamp, path).boxed()
+            self.tokens.renew(attempt, route).boxed()
         })
     }
 }

@@ -15,7 +15,7 @@ use super::{
     mode::Spare,
     wait::{Wait, Waited},
 };
-use crate::{error::Error, manager::Stamp};
+use crate::{error::Error, manager::Attempt};
 
 pin_project! {
     /// The response future of [`ClearAuth`](crate::ClearAuth).
@@ -34,15 +34,15 @@ pin_project! {
     enum State<Fut, Body, Res> {
         // Boxed, so that a request which finds a token ready does not pay for its size.
         Waiting { wait: Box<Wait<Body, Res>> },
-        Sent { #[pin] response: Fut, stamp: Option<Stamp> },
+        Sent { #[pin] response: Fut, attempt: Option<Attempt> },
         Failed { error: Error },
     }
 }
 
 impl<S, Fut, Kept, Body, Res> ResponseFuture<S, Fut, Kept, Body, Res> {
     #[inline]
-    pub(super) fn sent(call: Call<S, Kept>, response: Fut, stamp: Stamp) -> Self {
-        let state = State::Sent { response, stamp: Some(stamp) };
+    pub(super) fn sent(call: Call<S, Kept>, response: Fut, attempt: Attempt) -> Self {
+        let state = State::Sent { response, attempt: Some(attempt) };
         Self { state, call: Some(call) }
     }
 
@@ -52,7 +52,7 @@ impl<S, Fut, Kept, Body, Res> ResponseFuture<S, Fut, Kept, Body, Res> {
     }
 
     pub(super) fn untouched(response: Fut) -> Self {
-        let state = State::Sent { response, stamp: None };
+        let state = State::Sent { response, attempt: None };
         Self { state, call: None }
     }
 
@@ -75,15 +75,17 @@ where
         let mut this = self.project();
         loop {
             let next = match this.state.as_mut().project() {
-                StateProj::Sent { response, stamp } => {
+                StateProj::Sent { response, attempt } => {
                     let mut result = ready!(response.poll(cx));
-                    let renewal = match (&mut result, &*this.call, stamp) {
-                        (Ok(response), Some(call), Some(stamp)) => call.review(*stamp, response),
+                    let renewal = match (&mut result, &*this.call, attempt) {
+                        (Ok(response), Some(call), Some(attempt)) => {
+                            call.review(*attempt, response)
+                        }
                         _ => None,
                     };
                     match (renewal, result) {
-                        (Some(pass), Ok(refused)) => {
-                            State::Waiting { wait: Wait::for_renewal(pass, refused) }
+                        (Some(authorization), Ok(refused)) => {
+                            State::Waiting { wait: Wait::for_renewal(authorization, refused) }
                         }
                         (_, result) => return Poll::Ready(result.map_err(Into::into)),
                     }
@@ -91,9 +93,10 @@ where
                 StateProj::Waiting { wait } => {
                     let call = this.call.as_mut().ok_or("a request waited without its manager")?;
                     match ready!(wait.poll(call, cx))? {
-                        Waited::Send(request, stamp) => {
-                            State::Sent { response: call.service.call(request), stamp: Some(stamp) }
-                        }
+                        Waited::Send(request, attempt) => State::Sent {
+                            response: call.service.call(request),
+                            attempt: Some(attempt),
+                        },
                         Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
                     }
                 }

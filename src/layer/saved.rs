@@ -7,7 +7,7 @@ use std::{cell::Cell, mem, ops::Range};
 
 use http::{Extensions, HeaderName, HeaderValue, Method, Request, Uri, Version};
 
-use crate::error::Error;
+use crate::{error::Error, manager::Route};
 
 /// Enough for most heads.
 const CAPACITY: usize = 512;
@@ -29,6 +29,7 @@ pub(super) struct SavedHead {
     /// `SENSITIVE`, and its value.
     bytes: Vec<u8>,
     path: Range<usize>,
+    method: Range<usize>,
 }
 
 impl SavedHead {
@@ -51,7 +52,9 @@ impl SavedHead {
             bytes.extend_from_slice(query.as_bytes());
         }
         bytes.push(END);
+        let start = bytes.len();
         bytes.extend_from_slice(request.method().as_str().as_bytes());
+        let method = start..bytes.len();
         bytes.push(END);
 
         for (name, value) in request.headers() {
@@ -60,12 +63,18 @@ impl SavedHead {
             bytes.extend_from_slice(value.as_bytes());
             bytes.push(END);
         }
-        Self { version: request.version(), extensions: request.extensions().clone(), bytes, path }
+        Self {
+            version: request.version(),
+            extensions: request.extensions().clone(),
+            bytes,
+            path,
+            method,
+        }
     }
 
     #[inline]
-    pub fn path(&self) -> &[u8] {
-        &self.bytes[self.path.clone()]
+    pub fn route(&self) -> Route<'_> {
+        Route { method: &self.bytes[self.method.clone()], path: &self.bytes[self.path.clone()] }
     }
 
     pub fn restore<B>(&self, body: B) -> Result<Request<B>, Error> {
@@ -104,7 +113,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::property;
+    use crate::util::property;
 
     proptest! {
         #![proptest_config(property::config())]
@@ -127,7 +136,7 @@ mod tests {
             let saved = SavedHead::of(&request);
             let restored = saved.restore(()).unwrap();
 
-            prop_assert_eq!(saved.path(), request.uri().path().as_bytes());
+            prop_assert_eq!(saved.route().path, request.uri().path().as_bytes());
             prop_assert_eq!(restored.headers(), request.headers());
             // `Debug` shows the URI's spelling, the headers' order and which are sensitive.
             prop_assert_eq!(format!("{restored:?}"), format!("{request:?}"));

@@ -92,23 +92,24 @@ where
             if let Err(error) = target::resolve(&mut request, tokens.scope().base()) {
                 return ResponseFuture::failed(error);
             }
-        } else if !tokens.scope().covers_uri(request.uri()) {
+        }
+        let header = tokens.scope().header(request.uri().path());
+        if header.is_none() || !tokens.scope().covers_uri(request.uri()) {
             let request = request.map(|body| self.mode.only_once(body));
             return ResponseFuture::untouched(self.inner.call(request));
         }
 
-        let Some(pass) = tokens.try_pass() else {
+        let Some(authorization) = tokens.try_authorize() else {
             return self.call_later(tokens, request);
         };
         let head = SavedHead::of(&request);
-        let header = tokens.scope().header(request.uri().path());
-        let stamp = match pass.attach(header, request.headers_mut()) {
-            Ok(stamp) => stamp,
+        let attempt = match authorization.attach(header, request.headers_mut()) {
+            Ok(attempt) => attempt,
             Err(error) => return ResponseFuture::failed(error),
         };
         let service = self.inner.clone();
         let mut spare = self.mode.spare(request.body());
         let response = self.inner.call(self.mode.first_try(request, &mut spare));
-        ResponseFuture::sent(Call { tokens, service, head, spare: Some(spare) }, response, stamp)
+        ResponseFuture::sent(Call { tokens, service, head, spare: Some(spare) }, response, attempt)
     }
 }

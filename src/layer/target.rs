@@ -2,7 +2,7 @@
 
 use http::{Request, Uri, header::HOST};
 
-use crate::{error::Error, origin::Origin};
+use crate::{error::Error, util::origin::Origin};
 
 pub(super) fn resolve<B>(request: &mut Request<B>, origin: &Origin) -> Result<(), Error> {
     let unusable = || Error::config("the request", "has a URI that is neither absolute nor a path");

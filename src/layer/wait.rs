@@ -10,19 +10,19 @@ use http::{Request, Response};
 use tower::{BoxError, Service};
 
 use super::{
-    call::{Call, LaterPass},
+    call::{Call, PendingAuthorization},
     mode::Spare,
 };
-use crate::manager::{Pass, Stamp, TokenManager};
+use crate::manager::{Attempt, Authorization, TokenManager};
 
 pub(super) struct Wait<Body, Res> {
-    pass: Coming,
+    authorization: Coming,
     holding: Holding<Body, Res>,
 }
 
 enum Coming {
-    Later(LaterPass),
-    Here(Pass),
+    Later(PendingAuthorization),
+    Here(Authorization),
 }
 
 enum Holding<Body, Res> {
@@ -34,7 +34,7 @@ enum Holding<Body, Res> {
 
 pub(super) enum Waited<Body, Res> {
     /// The inner service is ready for this.
-    Send(Request<Body>, Stamp),
+    Send(Request<Body>, Attempt),
     GiveUp(Res),
 }
 
@@ -42,14 +42,17 @@ impl<Body, Res> Wait<Body, Res> {
     #[cold]
     pub fn for_token(tokens: &TokenManager, request: Request<Body>) -> Box<Self> {
         Box::new(Self {
-            pass: Coming::Later(tokens.pass().boxed()),
+            authorization: Coming::Later(tokens.authorize().boxed()),
             holding: Holding::Request(request),
         })
     }
 
     #[cold]
-    pub fn for_renewal(pass: LaterPass, refused: Res) -> Box<Self> {
-        Box::new(Self { pass: Coming::Later(pass), holding: Holding::Refusal(refused) })
+    pub fn for_renewal(authorization: PendingAuthorization, refused: Res) -> Box<Self> {
+        Box::new(Self {
+            authorization: Coming::Later(authorization),
+            holding: Holding::Refusal(refused),
+        })
     }
 }
 
@@ -64,14 +67,16 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
         S: Service<Request<Body>, Error: Into<BoxError>>,
     {
         loop {
-            let pass = match &mut self.pass {
-                Coming::Later(pass) => ready!(pass.poll_unpin(cx)),
-                Coming::Here(pass) => {
+            let authorization = match &mut self.authorization {
+                Coming::Later(authorization) => ready!(authorization.poll_unpin(cx)),
+                Coming::Here(authorization) => {
                     ready!(call.service.poll_ready(cx)).map_err(Into::into)?;
                     // Readiness may have taken longer than the token lasted.
-                    match call.tokens.confirm(pass) {
-                        Some(pass) => return Poll::Ready(self.send(pass, &call.tokens)),
-                        None => self.pass = Coming::Later(call.tokens.pass().boxed()),
+                    match call.tokens.reauthorize(authorization) {
+                        Some(authorization) => {
+                            return Poll::Ready(self.send(authorization, &call.tokens));
+                        }
+                        None => self.authorization = Coming::Later(call.tokens.authorize().boxed()),
                     }
                     continue;
                 }
@@ -79,9 +84,11 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
             match (mem::replace(&mut self.holding, Holding::Nothing), call.spare.take()) {
                 // The 401 is dropped here, since it may hold the capacity that the retry needs.
                 (Holding::Refusal(mut refused), Some(spare)) => {
-                    match pass.and_then(|pass| Ok((pass, call.head.restore(spare.into_body()?)?))) {
-                        Ok((pass, request)) => {
-                            self.pass = Coming::Here(pass);
+                    match authorization.and_then(|authorization| {
+                        Ok((authorization, call.head.restore(spare.into_body()?)?))
+                    }) {
+                        Ok((authorization, request)) => {
+                            self.authorization = Coming::Here(authorization);
                             self.holding = Holding::Request(request);
                         }
                         Err(reason) => {
@@ -92,7 +99,7 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
                 }
                 (holding, spare) => {
                     (self.holding, call.spare) = (holding, spare);
-                    self.pass = Coming::Here(pass?);
+                    self.authorization = Coming::Here(authorization?);
                 }
             }
         }
@@ -100,7 +107,7 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
 
     fn send(
         &mut self,
-        pass: Pass,
+        authorization: Authorization,
         tokens: &TokenManager,
     ) -> Result<Waited<Body, Response<ResBody>>, BoxError> {
         let Holding::Request(mut request) = mem::replace(&mut self.holding, Holding::Nothing)
@@ -108,7 +115,7 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
             return Err("the response future was polled after it had finished".into());
         };
         let header = tokens.scope().header(request.uri().path());
-        let stamp = pass.attach(header, request.headers_mut())?;
-        Ok(Waited::Send(request, stamp))
+        let attempt = authorization.attach(header, request.headers_mut())?;
+        Ok(Waited::Send(request, attempt))
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::{
     policy::{Correction, Now, Record},
-    time::Time,
+    util::time::Time,
 };
 
 /// `Date` drops the fraction of a second.

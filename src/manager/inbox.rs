@@ -11,7 +11,7 @@ use std::{
 use tokio::sync::{Notify, oneshot};
 
 use super::slot::Live;
-use crate::{error::Error, guard::lock, policy::Route};
+use crate::{error::Error, policy::Route, util::sync::lock};
 
 #[derive(Debug, Default)]
 pub(super) struct Inbox {

@@ -7,7 +7,6 @@ mod evidence;
 mod inbox;
 mod ledger;
 mod pass;
-mod scope;
 mod slot;
 mod status;
 mod telemetry;
@@ -29,16 +28,21 @@ use self::{
 };
 pub(crate) use self::{
     clock::WallClock,
-    pass::{Pass, Stamp},
-    scope::Scope,
+    pass::{Attempt, Authorization, Route},
 };
 pub use self::{
     status::{State, Status},
     token::Token,
 };
 use crate::{
-    credential::Credential, endpoint::Endpoint, error::Error, policy::Record, quota::Quota,
-    secret::Secret, store::AnyStore, time::Time,
+    endpoint::Endpoint,
+    error::Error,
+    policy::Record,
+    quota::Quota,
+    scope::Scope,
+    secret::Secret,
+    store::AnyStore,
+    util::{credential::Credential, time::Time},
 };
 
 /// Holds the access token for one client secret, and keeps it fresh within the quota.

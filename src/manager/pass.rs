@@ -13,35 +13,48 @@ use super::{
 };
 use crate::error::{Error, ErrorKind};
 
+/// What a request calls.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Route<'a> {
+    #[expect(dead_code)]
+    pub method: &'a [u8],
+    pub path: &'a [u8],
+}
+
 /// The token for one try of one request.
 #[derive(Debug)]
-pub(crate) struct Pass {
+pub(crate) struct Authorization {
     value: HeaderValue,
-    stamp: Stamp,
+    attempt: Attempt,
 }
 
 /// What the manager needs to know of a try when its response comes.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stamp {
+pub(crate) struct Attempt {
     generation: u64,
     ticket: u64,
     witness: bool,
 }
 
-impl Pass {
+impl Authorization {
     #[inline]
     fn new(live: &Live, ticket: u64, witness: bool) -> Self {
         Self {
             value: live.token.value.header_value(),
-            stamp: Stamp { generation: live.generation, ticket, witness },
+            attempt: Attempt { generation: live.generation, ticket, witness },
         }
     }
 
     /// Puts the token on a request, in place of any that it brought.
     #[inline(always)]
-    pub fn attach(self, header: HeaderName, headers: &mut HeaderMap) -> Result<Stamp, Error> {
+    pub fn attach(
+        self,
+        header: Option<HeaderName>,
+        headers: &mut HeaderMap,
+    ) -> Result<Attempt, Error> {
+        let Some(header) = header else { return Ok(self.attempt) };
         match headers.try_insert(header, self.value) {
-            Ok(_) => Ok(self.stamp),
+            Ok(_) => Ok(self.attempt),
             Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
         }
     }
@@ -66,32 +79,38 @@ impl TokenManager {
 
     /// The fast path: no lock, no allocation and no wait.
     #[inline(always)]
-    pub(crate) fn try_pass(&self) -> Option<Pass> {
+    pub(crate) fn try_authorize(&self) -> Option<Authorization> {
         // The ticket is read first, so that the token is at least as new as the ticket.
         let ticket = self.board().evidence.last_ticket();
         let slot = self.board().slot.load();
-        slot.ready().map(|live| Pass::new(live, ticket, false))
+        slot.ready().map(|live| Authorization::new(live, ticket, false))
     }
 
-    pub(crate) fn pass(&self) -> impl Future<Output = Result<Pass, Error>> + use<> {
+    pub(crate) fn authorize(&self) -> impl Future<Output = Result<Authorization, Error>> + use<> {
         let tokens = self.clone();
         async move { tokens.usable_token().await.map(|it| tokens.pass_from(&it)) }
     }
 
     /// Brings a pass up to date after a wait. `None` if its token has expired meanwhile.
-    pub(crate) fn confirm(&self, pass: &Pass) -> Option<Pass> {
+    pub(crate) fn reauthorize(&self, authorization: &Authorization) -> Option<Authorization> {
         let ticket = self.board().evidence.last_ticket();
         let slot = self.board().slot.load();
         let live = slot.unexpired()?;
-        let witness = pass.stamp.witness && pass.stamp.generation == live.generation;
-        Some(Pass::new(live, ticket, witness))
+        let witness =
+            authorization.attempt.witness && authorization.attempt.generation == live.generation;
+        Some(Authorization::new(live, ticket, witness))
     }
 
     /// Takes note of a first try's response, and says whether it calls for [`Self::renew`].
     #[inline]
-    pub(crate) fn first_response(&self, stamp: Stamp, path: &[u8], status: StatusCode) -> bool {
+    pub(crate) fn on_response(
+        &self,
+        attempt: Attempt,
+        route: Route<'_>,
+        status: StatusCode,
+    ) -> bool {
         let board = self.board();
-        if status.is_success() && board.evidence.accept(stamp.ticket, path) {
+        if status.is_success() && board.evidence.accept(attempt.ticket, route.path) {
             board.inbox.ring();
         }
         status == StatusCode::UNAUTHORIZED
@@ -100,10 +119,10 @@ impl TokenManager {
     /// A token other than the one that was refused, or the reason why there is none.
     pub(crate) fn renew(
         &self,
-        stamp: Stamp,
-        path: &[u8],
-    ) -> impl Future<Output = Result<Pass, Error>> + use<> {
-        let refusal = self.refusal(stamp, path);
+        attempt: Attempt,
+        route: Route<'_>,
+    ) -> impl Future<Output = Result<Authorization, Error>> + use<> {
+        let refusal = self.refusal(attempt, route);
         let tokens = self.clone();
         async move {
             let answer = if tokens.generation() == Some(refusal.generation) {
@@ -117,19 +136,19 @@ impl TokenManager {
     }
 
     /// Takes note of a retry's response. For a second 401, it gives the reason to pass on.
-    pub(crate) fn second_response(
+    pub(crate) fn on_retry_response(
         &self,
-        stamp: Stamp,
-        path: &[u8],
+        attempt: Attempt,
+        route: Route<'_>,
         status: StatusCode,
     ) -> Option<Error> {
         let board = self.board();
-        let Stamp { generation, witness, .. } = stamp;
-        let refused = self.first_response(stamp, path, status);
+        let Attempt { generation, witness, .. } = attempt;
+        let refused = self.on_response(attempt, route, status);
         telemetry::retried(&board.config.name, refused);
         if refused {
-            board.evidence.disprove(path);
-            let refusal = self.refusal(stamp, path);
+            board.evidence.disprove(route.path);
+            let refusal = self.refusal(attempt, route);
             board.inbox.post(Message::RefusedTwice { refusal, witness });
             let message = "the request got 401 with a newer token too; check that this API client \
                            may use the route, and that no other system uses its secret";
@@ -141,12 +160,12 @@ impl TokenManager {
         None
     }
 
-    fn refusal(&self, stamp: Stamp, path: &[u8]) -> Refusal {
+    fn refusal(&self, attempt: Attempt, route: Route<'_>) -> Refusal {
         let evidence = &self.board().evidence;
         Refusal {
-            generation: stamp.generation,
+            generation: attempt.generation,
             ticket: evidence.draw_ticket(),
-            route: evidence.route(path),
+            route: evidence.route(route.path),
         }
     }
 
@@ -154,7 +173,7 @@ impl TokenManager {
         self.board().slot.load().live.as_ref().map(|it| it.generation)
     }
 
-    fn pass_from(&self, answer: &Answer) -> Pass {
-        Pass::new(&answer.live, self.board().evidence.last_ticket(), answer.witness)
+    fn pass_from(&self, answer: &Answer) -> Authorization {
+        Authorization::new(&answer.live, self.board().evidence.last_ticket(), answer.witness)
     }
 }

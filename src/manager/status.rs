@@ -8,7 +8,7 @@ use super::{Config, clock::Clock};
 use crate::{
     error::{Error, ErrorDetail, ErrorKind},
     policy::{self, Demand, Issued, Record},
-    time::Time,
+    util::time::Time,
 };
 
 /// What a [`TokenManager`](crate::TokenManager) knows. It never holds the token.

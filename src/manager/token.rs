@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::{credential::Credential, time::Time};
+use crate::util::{credential::Credential, time::Time};
 
 /// An access token. `Debug` hides it.
 #[derive(Clone, Debug)]

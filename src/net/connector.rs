@@ -15,7 +15,7 @@ use super::{
     proxy::{Proxies, ProxyConnector},
     tls::Roots,
 };
-use crate::{error::Error, guard};
+use crate::{error::Error, util::untrusted};
 
 /// Shorter than a token request's limit, so that a connection which never opens is known as such
 /// and costs no quota.
@@ -96,6 +96,6 @@ impl Service<Uri> for Connector {
 
     fn call(&mut self, destination: Uri) -> Self::Future {
         let connecting = self.stack.clone().oneshot(destination).err_into();
-        Box::pin(guard::bounded(CONNECT_TIMEOUT, connecting))
+        Box::pin(untrusted::bounded(CONNECT_TIMEOUT, connecting))
     }
 }

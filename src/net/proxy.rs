@@ -19,7 +19,10 @@ use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tower::{BoxError, Service, ServiceExt};
 
-use crate::{error::Error, origin::Origin, text};
+use crate::{
+    error::Error,
+    util::{origin::Origin, text},
+};
 
 /// Which proxy, if any, serves a host.
 pub(super) struct Proxies {

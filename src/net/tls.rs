@@ -8,7 +8,7 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
-use crate::{error::Error, text};
+use crate::{error::Error, util::text};
 
 /// Read once, because it takes milliseconds and a process may build thousands of managers.
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {

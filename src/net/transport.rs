@@ -1,6 +1,9 @@
 //! The HTTP client that carries token requests.
 
-use std::{fmt, io, sync::Arc};
+use std::{
+    fmt, io,
+    sync::{Arc, LazyLock},
+};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -8,19 +11,31 @@ use http::{Request, Response, Uri};
 use http_body::Body;
 use http_body_util::Empty;
 use hyper_util::{client::legacy, rt::TokioExecutor};
+use tokio::sync::Semaphore;
 use tower::{BoxError, Service, ServiceExt};
 
 use super::Connector;
 use crate::{
-    body::{AnyBody, erase},
     error::{self, Error},
+    util::body::{AnyBody, erase},
 };
+
+/// Each token request holds a socket, and many systems allow a process 1,024 open files.
+const MOST_AT_ONCE: usize = 256;
+
+/// Managers that are given no transport each build their own, so the built-in ones share a limit.
+static BUILT_IN_PERMITS: LazyLock<Arc<Semaphore>> = LazyLock::new(permits);
+
+fn permits() -> Arc<Semaphore> {
+    Arc::new(Semaphore::new(MOST_AT_ONCE))
+}
 
 type Reply = Result<Response<AnyBody>, BoxError>;
 
 /// The HTTP client that carries token requests. Clones share it, and so can many managers.
 ///
-/// The built-in one honours `HTTPS_PROXY` and `NO_PROXY`, and trusts the system's roots.
+/// The built-in one honours `HTTPS_PROXY` and `NO_PROXY`, and trusts the system's roots. At most 256
+/// token requests are open at once on a transport, or on all the built-in ones together.
 ///
 /// **A client of your own must not follow redirects or retry.** A redirect would take the secret
 /// to another host. A retry would revoke a token and spend quota where the manager cannot count it.
@@ -28,6 +43,7 @@ type Reply = Result<Response<AnyBody>, BoxError>;
 pub struct Transport {
     send: Arc<dyn Fn(Request<()>) -> BoxFuture<'static, Reply> + Send + Sync>,
     connector: Option<Arc<Connector>>,
+    permits: Arc<Semaphore>,
 }
 
 impl Transport {
@@ -59,7 +75,7 @@ impl Transport {
             let reply = service.clone().oneshot(request.map(|()| ReqBody::default()));
             Box::pin(async move { Ok(reply.await.map_err(Into::into)?.map(erase)) })
         };
-        Self { send: Arc::new(send), connector: None }
+        Self { send: Arc::new(send), connector: None, permits: permits() }
     }
 
     /// Sends token requests through `client`, which must not follow redirects or retry.
@@ -88,12 +104,21 @@ impl Transport {
             .pool_max_idle_per_host(0)
             .retry_canceled_requests(false)
             .build::<_, Empty<Bytes>>(connector.clone());
-        Self { connector: Some(Arc::new(connector)), ..Self::from_service(client) }
+        Self {
+            connector: Some(Arc::new(connector)),
+            permits: BUILT_IN_PERMITS.clone(),
+            ..Self::from_service(client)
+        }
     }
 
     /// `None` for a client of the user's own.
     pub(crate) fn connector(&self) -> Option<&Connector> {
         self.connector.as_deref()
+    }
+
+    /// One is held for each token request, to bound how many are open at once.
+    pub(crate) fn permits(&self) -> &Arc<Semaphore> {
+        &self.permits
     }
 
     /// Fails if a request to `url` could never be sent.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     error::{Error, ErrorKind, Report},
     quota::Quota,
-    time::{DAY, MINUTE, Time},
+    util::time::{DAY, MINUTE, Time},
 };
 
 const SECOND: Duration = Duration::from_secs(1);

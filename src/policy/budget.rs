@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{Correction, Now};
 use crate::{
     quota::Quota,
-    time::{MINUTE, Time},
+    util::time::{MINUTE, Time},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +112,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::{property, time::DAY};
+    use crate::util::{property, time::DAY};
 
     const MIDNIGHT: Time = Time(20_000 * 86_400_000);
 

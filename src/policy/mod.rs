@@ -18,7 +18,7 @@ pub(crate) use self::{
 use crate::{
     error::{Error, ErrorKind},
     quota::Quota,
-    time::Time,
+    util::time::Time,
 };
 
 /// How much longer the replica whose request failed holds back. One that is cut off, or is not on

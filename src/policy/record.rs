@@ -11,7 +11,11 @@ use super::{
     budget::Budget,
     suspicion::{HEALTH_PERIOD, TRUST_PERIOD},
 };
-use crate::{credential::Credential, error::Error, quota::Quota, time::Time};
+use crate::{
+    error::Error,
+    quota::Quota,
+    util::{credential::Credential, time::Time},
+};
 
 /// Times are by Clear's clock, except where they say otherwise.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

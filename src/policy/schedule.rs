@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::budget;
-use crate::{quota::Quota, time::Time};
+use crate::{quota::Quota, util::time::Time};
 
 const SHORTEST_LEAD: Duration = Duration::from_secs(2);
 const LONGEST_LEAD: Duration = Duration::from_secs(5 * 60);

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::{Now, Reason, Record, backoff::doubling};
 use crate::{
     quota::Quota,
-    time::{HOUR, MINUTE, Time},
+    util::time::{HOUR, MINUTE, Time},
 };
 
 /// How often a 401 that no new token has cured is believed again.

@@ -19,7 +19,10 @@ use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
 use self::tape::{Tape, Try};
-use crate::{body::erase, error::Error, guard::lock};
+use crate::{
+    error::Error,
+    util::{body::erase, sync::lock},
+};
 
 pub(crate) const DEFAULT_LIMIT: usize = 16 * 1024 * 1024;
 

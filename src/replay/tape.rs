@@ -12,8 +12,8 @@ use tower::BoxError;
 
 use super::chunks::Chunks;
 use crate::{
-    body::AnyBody,
     error::{Error, ErrorKind},
+    util::body::AnyBody,
 };
 
 type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;

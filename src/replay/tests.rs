@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use tokio_test::{assert_pending, assert_ready, task};
 
 use super::*;
-use crate::{ErrorKind, property};
+use crate::{ErrorKind, util::property};
 
 #[derive(Clone, Debug)]
 enum Step {

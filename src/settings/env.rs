@@ -2,10 +2,10 @@
 
 use std::{ffi::OsString, path::PathBuf};
 
-use super::{Builder, Setting, store};
+use super::{Builder, Setting};
 #[cfg(feature = "rustls")]
 use crate::net::{Connector, Transport, tls::Roots};
-use crate::{error::Error, quota::Quota, secret::Secret, text};
+use crate::{error::Error, quota::Quota, secret::Secret, store, util::text};
 
 const BASE_URL: &str = "CLEAR_BASE_URL";
 const SECRET: &str = "CLEAR_CLIENT_SECRET";
@@ -48,7 +48,12 @@ impl Env<'_> {
             builder.transport = Some(Transport::over(Connector::trusting(&roots)?));
         }
         if let Some(setting) = self.get("CLEAR_TOKEN_STORE")? {
-            builder.store = store::open(&setting, self)?;
+            builder.store = store::open_at(&store::Location {
+                setting: setting.name,
+                text: &self.path(&setting)?.to_string_lossy(),
+                #[cfg(feature = "rustls")]
+                roots: self.roots()?.unwrap_or_default(),
+            })?;
         }
         Ok(builder)
     }

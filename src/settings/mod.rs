@@ -1,7 +1,6 @@
 //! From settings as people type them to a checked [`Config`].
 
 mod env;
-mod store;
 #[cfg(test)]
 mod tests;
 mod url;
@@ -16,14 +15,15 @@ use http::HeaderName;
 
 use self::url::Url;
 use crate::{
-    credential::Credential,
     endpoint::{Endpoint, TOKEN_PATH},
     error::Error,
-    manager::{Config, Scope, TokenManager, WallClock},
+    manager::{Config, TokenManager, WallClock},
     net::Transport,
     quota::Quota,
+    scope::Scope,
     secret::Secret,
     store::{AnyStore, MemoryStore, Store},
+    util::credential::Credential,
 };
 
 /// Sets up a [`TokenManager`]. Everything is checked by [`build`](Self::build).
@@ -47,7 +47,7 @@ pub struct Builder {
     token_url: Option<Setting>,
     origins: Vec<Setting>,
     allow_http: bool,
-    headers: Vec<(String, HeaderName)>,
+    headers: Vec<(String, Option<HeaderName>)>,
     secret: Secret,
     initial_token: Option<(String, Option<SystemTime>)>,
     quota: Quota,
@@ -134,11 +134,23 @@ impl Builder {
     /// Puts the token in `header` on paths that start with `prefix`, whether at the root or under
     /// the base URL's path. The longest prefix wins.
     ///
-    /// The defaults are `x-clear-auth-token` for `/one-integration/`, and `x-cleartax-auth-token`
-    /// for `/`.
-    pub fn header_for(mut self, prefix: impl Into<String>, header: HeaderName) -> Self {
-        let prefix = format!("/{}", prefix.into().trim_start_matches('/'));
-        self.headers.push((prefix, header));
+    /// The defaults are `x-clear-auth-token` for `/one-integration/` and `/api/one-integration/`,
+    /// and `x-cleartax-auth-token` for `/`.
+    pub fn header_for(self, prefix: impl Into<String>, header: HeaderName) -> Self {
+        self.path_rule(&prefix.into(), Some(header))
+    }
+
+    /// Keeps the token off paths that start with `prefix`, whether at the root or under the base
+    /// URL's path. Their responses say nothing of the token, and are never retried.
+    ///
+    /// `/gsp/` takes another credential, and is excluded by default. The longest prefix wins, here
+    /// or in [`header_for`](Self::header_for), which can also undo an exclusion.
+    pub fn exclude_path(self, prefix: impl Into<String>) -> Self {
+        self.path_rule(&prefix.into(), None)
+    }
+
+    fn path_rule(mut self, prefix: &str, header: Option<HeaderName>) -> Self {
+        self.headers.push((format!("/{}", prefix.trim_start_matches('/')), header));
         self
     }
 

@@ -3,7 +3,7 @@ use std::path::Path;
 use proptest::prelude::*;
 
 use super::{env::Env, *};
-use crate::{ErrorKind, property};
+use crate::{ErrorKind, util::property};
 
 const SECRET: &str = "Zm9v/YmFy+YmF6@c2VjcmV0==";
 const BASE: (&str, &str) = ("CLEAR_BASE_URL", "http://localhost");
@@ -154,7 +154,7 @@ fn the_header_follows_the_longest_prefix() {
     let paths =
         ["/einv", "/one-integration/v1", "/ksa/one-integration/v1", "/one-integration/v2/a"];
     assert_eq!(
-        paths.map(|path| tokens.scope().header(path)),
+        paths.map(|path| tokens.scope().header(path).unwrap()),
         ["x-cleartax-auth-token", "x-clear-auth-token", "x-clear-auth-token", "x-own"],
     );
 }

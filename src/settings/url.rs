@@ -3,7 +3,10 @@
 use http::Uri;
 
 use super::Setting;
-use crate::{error::Error, origin::Origin, text};
+use crate::{
+    error::Error,
+    util::{origin::Origin, text},
+};
 
 /// A URL in normal form, so that every spelling names the same record.
 pub(super) struct Url {

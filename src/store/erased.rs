@@ -8,7 +8,7 @@ use tower::BoxError;
 use super::{MemoryStore, Snapshot, Store};
 use crate::{
     error::{self, Error, ErrorKind},
-    guard,
+    util::untrusted,
 };
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
@@ -45,7 +45,7 @@ impl fmt::Debug for AnyStore {
 }
 
 async fn attempt<T>(verb: &str, work: Pending<'_, T>) -> Result<T, Error> {
-    guard::bounded(TIMEOUT, work).await.map_err(|error| {
+    untrusted::bounded(TIMEOUT, work).await.map_err(|error| {
         let cause = error::flatten(&*error);
         let message = format!(
             "could not {verb} the token store: {cause}; no token is requested until it works again"

@@ -16,7 +16,7 @@ use std::{
 use tower::BoxError;
 
 use super::{Snapshot, Store};
-use crate::random;
+use crate::util::random;
 
 /// Two writers can delete each other's drafts. They try again, after a random pause.
 const ATTEMPTS: u64 = 20;

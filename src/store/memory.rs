@@ -9,7 +9,7 @@ use std::{
 use tower::BoxError;
 
 use super::{Snapshot, Store};
-use crate::guard::lock;
+use crate::util::sync::lock;
 
 /// Keeps records in memory. Clones share them.
 ///

@@ -22,6 +22,7 @@
 mod erased;
 mod folder;
 mod memory;
+mod open;
 #[cfg(feature = "redis")]
 mod redis;
 mod seal;
@@ -36,6 +37,7 @@ pub(crate) use self::redis::Address as RedisAddress;
 pub use self::redis::RedisStore;
 pub(crate) use self::{
     erased::AnyStore,
+    open::{Location, open_at},
     seal::{Seal, Unopened},
 };
 pub use self::{folder::FolderStore, memory::MemoryStore};

@@ -9,8 +9,8 @@ use ring::{
 };
 
 use crate::{
-    credential::Credential,
     error::{Error, ErrorKind},
+    util::credential::Credential,
 };
 
 const MAGIC: &[u8] = b"clear-auth";

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 use tower::BoxError;
 
-use crate::{random, store::Store};
+use crate::{store::Store, util::random};
 
 const WRITERS: usize = 8;
 const ROUNDS: usize = 10;

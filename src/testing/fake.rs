@@ -16,7 +16,7 @@ use super::{
     issuer::Issuer,
     server::{self, Route, State},
 };
-use crate::{Builder, Quota, TokenManager, guard::lock};
+use crate::{Builder, Quota, TokenManager, util::sync::lock};
 
 /// An HTTP server on loopback that behaves as Clear is documented to.
 ///

@@ -11,8 +11,11 @@ use serde_json::{Value, json};
 
 use super::Counts;
 use crate::{
-    Quota, random,
-    time::{HOUR, Time},
+    Quota,
+    util::{
+        random,
+        time::{HOUR, Time},
+    },
 };
 
 /// A way for a token request to go wrong.

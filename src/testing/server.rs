@@ -17,7 +17,7 @@ use super::{
     Counts,
     issuer::{Issuer, error},
 };
-use crate::guard::lock;
+use crate::util::sync::lock;
 
 type Handler = Arc<dyn Fn(Request<Bytes>) -> Response<Bytes> + Send + Sync>;
 

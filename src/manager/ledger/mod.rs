@@ -4,14 +4,12 @@ use std::{mem, sync::Arc, time::Duration};
 
 use super::{Config, clock::Clock, telemetry};
 use crate::{
-    credential::Credential,
     endpoint,
     error::{Error, ErrorKind},
     policy::{Attempt, Ending, Outcome, Reason, Record},
     quota::Quota,
-    random,
     store::{AnyStore, Seal, Unopened},
-    time::Time,
+    util::{credential::Credential, random, time::Time},
 };
 
 /// How long a lease is respected: time for a token request, and then for saving its token.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::{
     policy::{Issued, Plan, Setback},
-    property,
+    util::property,
 };
 
 const FIXTURE: &[u8] =

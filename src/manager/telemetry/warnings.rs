@@ -10,7 +10,7 @@ use crate::{
     error::{Error, ErrorKind},
     policy::Caveat,
     quota::Quota,
-    time::HOUR,
+    util::time::HOUR,
 };
 
 const FAULT_REMINDER: Duration = Duration::from_secs(15 * 60);

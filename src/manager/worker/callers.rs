@@ -12,7 +12,7 @@ use crate::{
         telemetry::Warnings,
     },
     policy::Demand,
-    time::Time,
+    util::time::Time,
 };
 
 pub(super) struct Callers {

@@ -14,7 +14,7 @@ use crate::{
         telemetry,
     },
     policy::{Issued, Record},
-    time::DAY,
+    util::time::DAY,
 };
 
 pub(super) struct Desk {

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::{
     manager::{evidence::Evidence, inbox::Refusal, telemetry::Warnings},
     policy::{Demand, Route, Suspicion},
-    time::Time,
+    util::time::Time,
 };
 
 #[derive(Default)]

@@ -129,6 +129,7 @@ impl Worker {
     async fn refresh(&mut self, reason: Reason, demand: Demand) -> Result<(), Error> {
         let Self { board, clock, desk, warnings, .. } = self;
         let (config, ledger) = (&board.config, self.secret.ledger()?);
+        let _permit = config.endpoint.transport.permits().acquire().await;
         let Some(attempt) = ledger.begin(reason, clock).await? else {
             return Ok(());
         };

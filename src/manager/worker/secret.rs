@@ -5,7 +5,6 @@ use std::{mem, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use crate::{
-    credential::Credential,
     error::Error,
     manager::{
         Board,
@@ -13,6 +12,7 @@ use crate::{
         telemetry::{self, Warnings},
     },
     policy::{Issued, Record},
+    util::credential::Credential,
 };
 
 /// How often the secret is read while something is wrong.

@@ -15,7 +15,7 @@ use tower::BoxError;
 
 #[cfg(feature = "rustls")]
 use crate::net::tls::Roots;
-use crate::{error::Error, text};
+use crate::{error::Error, util::text};
 
 #[derive(Clone)]
 pub(crate) struct Address {

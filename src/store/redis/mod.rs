@@ -16,7 +16,7 @@ pub(crate) use self::address::Address;
 use super::{Snapshot, Store};
 use crate::{
     error::Error,
-    guard::{self, lock},
+    util::{sync::lock, untrusted},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -170,7 +170,7 @@ impl Link {
 
     async fn attempt(&self, connection: Connection, command: &Cmd) -> Result<Value, BoxError> {
         let exchange = async { Ok(connection(command.clone()).await?.extract_error()?) };
-        let result = guard::bounded(ATTEMPT_TIMEOUT, exchange).await;
+        let result = untrusted::bounded(ATTEMPT_TIMEOUT, exchange).await;
         lock(&self.current).take_if(|current| result.is_err() && Arc::ptr_eq(current, &connection));
         result
     }
@@ -183,7 +183,7 @@ impl Link {
         // In a task, so that a connection which is too slow for this caller is there for the next.
         let link = self.clone();
         let connecting = tokio::spawn(async move {
-            let connection = guard::bounded(CONNECT_TIMEOUT, (link.connect)()).await?;
+            let connection = untrusted::bounded(CONNECT_TIMEOUT, (link.connect)()).await?;
             *lock(&link.current) = Some(connection.clone());
             drop(turn);
             Ok(connection)

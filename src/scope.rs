@@ -4,11 +4,16 @@ use std::cmp::Reverse;
 
 use http::{HeaderName, Uri};
 
-use crate::origin::Origin;
+use crate::util::origin::Origin;
 
 const BUSINESS_HEADER: HeaderName = HeaderName::from_static("x-cleartax-auth-token");
 const GLS_HEADER: HeaderName = HeaderName::from_static("x-clear-auth-token");
-const GLS_PATH: &str = "/one-integration/";
+const DEFAULT_RULES: [(&str, Option<HeaderName>); 3] = [
+    ("/one-integration/", Some(GLS_HEADER)),
+    ("/api/one-integration/", Some(GLS_HEADER)),
+    // The GSP API shares India's host, but takes another credential.
+    ("/gsp/", None),
+];
 
 #[derive(Debug)]
 pub(crate) struct Scope {
@@ -16,7 +21,7 @@ pub(crate) struct Scope {
     base: Origin,
     others: Vec<Origin>,
     /// Longest prefix first.
-    headers: Vec<(String, HeaderName)>,
+    headers: Vec<(String, Option<HeaderName>)>,
 }
 
 impl Scope {
@@ -25,10 +30,11 @@ impl Scope {
         base: Origin,
         base_path: &str,
         others: Vec<Origin>,
-        headers: Vec<(String, HeaderName)>,
+        headers: Vec<(String, Option<HeaderName>)>,
     ) -> Self {
         let mut rules = Vec::new();
-        for (prefix, name) in headers.into_iter().rev().chain([(GLS_PATH.into(), GLS_HEADER)]) {
+        let defaults = DEFAULT_RULES.map(|(prefix, name)| (prefix.to_owned(), name));
+        for (prefix, name) in headers.into_iter().rev().chain(defaults) {
             if !base_path.is_empty() {
                 rules.push((format!("{base_path}{prefix}"), name.clone()));
             }
@@ -58,10 +64,10 @@ impl Scope {
         origin.is_some_and(|(scheme, authority)| self.covers(scheme, authority.as_str()))
     }
 
-    /// Owned, because the constant is measurably cheaper than a clone.
+    /// `None` for a path that gets no token. Owned, because the constant is measurably cheaper than a clone.
     #[inline]
-    pub fn header(&self, path: &str) -> HeaderName {
+    pub fn header(&self, path: &str) -> Option<HeaderName> {
         let rule = self.headers.iter().find(|(prefix, _)| path.starts_with(prefix));
-        rule.map_or(BUSINESS_HEADER, |(_, name)| name.clone())
+        rule.map_or(Some(BUSINESS_HEADER), |(_, name)| name.clone())
     }
 }

@@ -1,10 +1,6 @@
-//! Protection from code that is not ours: transports, stores and callbacks.
+//! Runs code that is not ours: transports, stores and callbacks.
 
-use std::{
-    panic::AssertUnwindSafe,
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
 use tower::BoxError;
@@ -19,9 +15,4 @@ pub(crate) async fn bounded<T>(
         Ok(Err(_)) => Err("it panicked".into()),
         Err(_) => Err(format!("no answer within {limit:?}").into()),
     }
-}
-
-/// Locks without passing on another thread's panic.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

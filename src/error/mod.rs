@@ -1,11 +1,13 @@
 //! The crate's one error type.
 
+mod find;
+
 use std::{fmt, sync::Arc, time::SystemTime};
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use crate::time::Time;
+use crate::util::time::Time;
 
 /// Why a token could not be had, or why a 401 was not retried.
 ///
@@ -69,6 +71,8 @@ pub enum ErrorKind {
     Refused,
     /// A request got 401, and its streamed body cannot be sent again. The token was renewed.
     BodyNotReplayable,
+    /// A token was needed after `TokenManager::shutdown`.
+    Shutdown,
 }
 
 /// One entry of the `errors` list in a reply from Clear.
@@ -122,6 +126,20 @@ impl Error {
     /// The errors that Clear listed in its reply, up to eight.
     pub fn details(&self) -> &[ErrorDetail] {
         &self.report.details
+    }
+
+    /// Whether the same call may succeed later with nobody's help, and so is worth retrying.
+    ///
+    /// [`retry_at`](Self::retry_at) says when, if that is known. An earlier retry costs no quota.
+    pub fn is_transient(&self) -> bool {
+        use ErrorKind::*;
+
+        match self.kind() {
+            Quota | Server | Transport | Store | Timeout | BodyNotReplayable => true,
+            // A gateway that refuses us will go on doing so.
+            BadReply => !matches!(self.report.status, Some(401 | 403)),
+            Config | SecretMissing | SecretRejected | IpNotAllowed | Refused | Shutdown => false,
+        }
     }
 
     /// When the next token request may be made, by this machine's clock.

@@ -5,7 +5,7 @@ use std::fmt;
 use http::HeaderValue;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::text;
+use crate::util::text;
 
 /// Printable ASCII that is marked sensitive and hides from `Debug`.
 #[derive(Clone, PartialEq, Eq)]
