@@ -43,21 +43,24 @@ impl Roots {
             .try_for_each(|certificate| roots.add(certificate).map_err(|_| unusable()))
     }
 
+    pub fn store(&self) -> Arc<RootCertStore> {
+        self.0.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone())
+    }
+
     pub fn client_config(&self) -> Result<Arc<ClientConfig>, Error> {
-        // Left to choose, rustls panics when both of its providers are linked. Installing a
-        // default would instead make the app's own `install_default` fail.
-        #[allow(
-            deprecated,
-            reason = "an app that wants post-quantum TLS installs its own provider"
-        )]
-        let provider = CryptoProvider::get_default()
-            .cloned()
-            .unwrap_or_else(|| Arc::new(ring::default_provider()));
-        let config = ClientConfig::builder_with_provider(provider)
+        let config = ClientConfig::builder_with_provider(provider()?)
             .with_safe_default_protocol_versions()
             .map_err(|error| Error::config("the rustls provider", format!("is unusable: {error}")))?
-            .with_root_certificates(self.0.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone()))
+            .with_root_certificates(self.store())
             .with_no_client_auth();
         Ok(Arc::new(config))
     }
+}
+
+/// The provider that the app installed, or else our own.
+pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
+    // Left to choose, rustls panics when both of its providers are linked. Installing a
+    // default would instead make the app's own `install_default` fail.
+    #[allow(deprecated, reason = "an app that wants post-quantum TLS installs its own provider")]
+    Ok(CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider())))
 }
