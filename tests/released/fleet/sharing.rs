@@ -99,7 +99,7 @@ pub async fn concurrent_swaps_have_one_winner(storage: &Storage) {
 async fn race(released: impl released::store::Store, today: impl today::store::Store) {
     const KEY: &str = "0123456789abcdef0123456789abcdef";
     let mut current = None;
-    for round in 0..200 {
+    for round in 0..1000 {
         let values = Vec::from_iter((0..6).map(|writer| format!("{round}/{writer}").into_bytes()));
         // The builds take turns to start first.
         let swaps = (round..).zip(&values).map(|(turn, new)| -> BoxFuture<'_, _> {
