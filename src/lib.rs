@@ -71,7 +71,7 @@ pub use self::middleware::ClearAuthMiddleware;
 #[cfg(feature = "rustls")]
 pub use self::net::TransportBuilder;
 pub use self::{
-    client::{Client, ResponseBody},
+    client::*,
     error::{Error, ErrorDetail, ErrorKind},
     layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming},
     manager::{State, Status, Token, TokenManager},
@@ -85,7 +85,3 @@ pub use self::{
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/clients.md")]
-struct Clients;

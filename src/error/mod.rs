@@ -71,6 +71,9 @@ pub enum ErrorKind {
     Refused,
     /// A request got 401, and its streamed body cannot be sent again. The token was renewed.
     BodyNotReplayable,
+    /// A request was answered with a redirect, and the request that followed was refused. The first
+    /// may have taken effect, so it was not sent again.
+    Redirected,
     /// A token was needed after `TokenManager::shutdown`.
     Shutdown,
 }
@@ -138,7 +141,8 @@ impl Error {
             Quota | Server | Transport | Store | Timeout | BodyNotReplayable => true,
             // A gateway that refuses us will go on doing so.
             BadReply => !matches!(self.report.status, Some(401 | 403)),
-            Config | SecretMissing | SecretRejected | IpNotAllowed | Refused | Shutdown => false,
+            Config | SecretMissing | SecretRejected | IpNotAllowed | Refused | Redirected
+            | Shutdown => false,
         }
     }
 
