@@ -2,7 +2,7 @@
 
 use std::{
     fmt, io,
-    net::Ipv4Addr,
+    net::{Ipv4Addr, SocketAddr},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -51,10 +51,30 @@ impl FakeClear {
     ///
     /// If no port can be had.
     pub async fn start() -> io::Result<Self> {
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let issuer = Issuer::new();
-        let secret = issuer.secret.clone();
-        let state = Arc::new(Mutex::new(State::new(issuer)));
+        Self::listen((Ipv4Addr::LOCALHOST, 0).into(), State::new(Issuer::new())).await
+    }
+
+    /// Starts one for tests in another process, which cannot add routes or call its methods. This
+    /// is what `clear-auth fake` runs.
+    ///
+    /// It serves the token endpoint under any path prefix, and answers 200 on any other path that
+    /// has the token. `POST /-/revoke` revokes the token, and `GET /-/counts` gives the [`Counts`]
+    /// as JSON. Those two need no token.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot listen on `address`.
+    pub async fn standalone(address: SocketAddr, secret: impl Into<String>) -> io::Result<Self> {
+        let mut state = State::new(Issuer::new());
+        state.issuer.secret = secret.into();
+        state.standalone = true;
+        Self::listen(address, state).await
+    }
+
+    async fn listen(address: SocketAddr, state: State) -> io::Result<Self> {
+        let listener = TcpListener::bind(address).await?;
+        let secret = state.issuer.secret.clone();
+        let state = Arc::new(Mutex::new(state));
         let fake = Self {
             url: format!("http://{}", listener.local_addr()?),
             secret,

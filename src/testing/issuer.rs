@@ -134,7 +134,7 @@ pub(super) fn error(status: StatusCode, code: Option<&str>, message: &str) -> Re
     json_response(status, &json!({ "errors": [entry] }))
 }
 
-fn json_response(status: StatusCode, body: &Value) -> Response<Bytes> {
+pub(super) fn json_response(status: StatusCode, body: &Value) -> Response<Bytes> {
     let mut response = Response::new(body.to_string().into());
     *response.status_mut() = status;
     let content_type = HeaderValue::from_static("application/json");

@@ -6,18 +6,22 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode, header::EXPECT};
 use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
+use serde_json::json;
 use tokio::{net::TcpListener, task::JoinSet};
 use tower::BoxError;
 
 use super::{
     Counts,
-    issuer::{Issuer, error},
+    issuer::{Issuer, error, json_response},
 };
 use crate::util::sync::lock;
+
+const TOKEN_PATH: &str = "/integration/v1/authz/token";
+const GLS_PREFIXES: [&str; 2] = ["/one-integration/", "/api/one-integration/"];
 
 type Handler = Arc<dyn Fn(Request<Bytes>) -> Response<Bytes> + Send + Sync>;
 
@@ -25,6 +29,8 @@ pub(super) struct State {
     pub issuer: Issuer,
     pub routes: Vec<Route>,
     pub counts: Counts,
+    /// See `FakeClear::standalone`.
+    pub standalone: bool,
 }
 
 pub(super) struct Route {
@@ -33,20 +39,52 @@ pub(super) struct Route {
     pub handler: Handler,
 }
 
+enum Admission {
+    Routed(Handler),
+    Unrouted,
+    Refused,
+}
+
 impl State {
     pub fn new(issuer: Issuer) -> Self {
-        Self { issuer, routes: Vec::new(), counts: Counts::default() }
+        Self { issuer, routes: Vec::new(), counts: Counts::default(), standalone: false }
     }
 
-    /// The handler for a request, or the status that it gets instead.
-    fn admit<B>(&mut self, request: &Request<B>) -> Result<Handler, StatusCode> {
+    fn is_token_request<B>(&self, request: &Request<B>) -> bool {
+        let prefix = request.uri().path().strip_suffix(TOKEN_PATH);
+        request.method() == Method::GET && prefix.is_some_and(|it| it.is_empty() || self.standalone)
+    }
+
+    /// Answers the paths through which a script drives a standalone fake.
+    fn control<B>(&mut self, request: &Request<B>) -> Option<Response<Bytes>> {
+        let body = match (request.method().as_str(), request.uri().path()) {
+            _ if !self.standalone => return None,
+            ("POST", "/-/revoke") => {
+                self.issuer.revoke();
+                json!({ "revoked": true })
+            }
+            ("GET", "/-/counts") => json!({
+                "token_requests": self.counts.token_requests,
+                "tokens_issued": self.counts.tokens_issued,
+                "accepted": self.counts.accepted,
+                "refused": self.counts.refused,
+            }),
+            (_, "/-/revoke" | "/-/counts") => return Some(failure(StatusCode::METHOD_NOT_ALLOWED)),
+            _ => return None,
+        };
+        Some(json_response(StatusCode::OK, &body))
+    }
+
+    fn admit<B>(&mut self, request: &Request<B>) -> Admission {
         let path = request.uri().path();
-        let is_gls = path.starts_with("/one-integration/");
+        let is_gls = GLS_PREFIXES
+            .iter()
+            .any(|prefix| path.starts_with(prefix) || (self.standalone && path.contains(prefix)));
         let header = if is_gls { "x-clear-auth-token" } else { "x-cleartax-auth-token" };
         let sent = request.headers().get(header);
         if sent.zip(self.issuer.live_token()).is_none_or(|(sent, live)| sent != live) {
             self.counts.refused += 1;
-            return Err(StatusCode::UNAUTHORIZED);
+            return Admission::Refused;
         }
         self.counts.accepted += 1;
         let route = self.routes.iter().rfind(|route| {
@@ -54,7 +92,7 @@ impl State {
             route.method == request.method()
                 && prefix.map_or(path == route.path, |prefix| path.starts_with(prefix))
         });
-        route.map(|it| it.handler.clone()).ok_or(StatusCode::NOT_FOUND)
+        route.map_or(Admission::Unrouted, |it| Admission::Routed(it.handler.clone()))
     }
 }
 
@@ -78,7 +116,7 @@ async fn respond(
     state: Arc<Mutex<State>>,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, BoxError> {
-    if request.method() == Method::GET && request.uri().path() == "/integration/v1/authz/token" {
+    if lock(&state).is_token_request(&request) {
         let answer = {
             let State { issuer, counts, .. } = &mut *lock(&state);
             issuer.answer(request.headers(), counts)
@@ -89,13 +127,46 @@ async fn respond(
         return Ok(answer.response.ok_or("the reply is lost")?.map(Full::new));
     }
 
-    let admitted = lock(&state).admit(&request);
-    // Read even when refused, since closing on unread bytes could reset the connection.
+    if let Some(response) = lock(&state).control(&request) {
+        return Ok(response.map(Full::new));
+    }
+
+    let admission = lock(&state).admit(&request);
     let (head, body) = request.into_parts();
-    let request = Request::from_parts(head, body.collect().await?.to_bytes());
-    let response = match admitted {
-        Ok(handler) => handler(request),
-        Err(status) => error(status, None, status.canonical_reason().unwrap_or_default()),
+    let response = match admission {
+        Admission::Routed(handler) => {
+            handler(Request::from_parts(head, body.collect().await?.to_bytes()))
+        }
+        Admission::Unrouted => {
+            let received = discard(body).await?;
+            if lock(&state).standalone {
+                let (method, path) = (head.method.as_str(), head.uri.path());
+                let summary = json!({ "method": method, "path": path, "body_bytes": received });
+                json_response(StatusCode::OK, &summary)
+            } else {
+                failure(StatusCode::NOT_FOUND)
+            }
+        }
+        Admission::Refused => {
+            // A body that is on its way is read, since closing on it could reset the connection.
+            if !head.headers.contains_key(EXPECT) {
+                discard(body).await?;
+            }
+            failure(StatusCode::UNAUTHORIZED)
+        }
     };
     Ok(response.map(Full::new))
+}
+
+/// Reads a body of any size without holding it, and gives its length.
+async fn discard(mut body: Incoming) -> hyper::Result<u64> {
+    let mut length = 0;
+    while let Some(frame) = body.frame().await {
+        length += frame?.data_ref().map_or(0, |data| data.len() as u64);
+    }
+    Ok(length)
+}
+
+fn failure(status: StatusCode) -> Response<Bytes> {
+    error(status, None, status.canonical_reason().unwrap_or_default())
 }
