@@ -2,7 +2,7 @@
 
 use tokio::time::{Instant, sleep};
 
-use crate::support::{BOTH_WAYS, Model, SECOND, logs};
+use crate::support::{BOTH_WAYS, Build, Model, SECOND, logs};
 
 #[tokio::test(start_paused = true)]
 async fn both_follow_one_refresh_schedule() {
@@ -39,4 +39,25 @@ async fn each_takes_over_from_a_dead_holder_of_the_other() {
         assert_eq!(replica.stored().await.quota_used, 2);
     }
     logs::assert_no_warning("damaged");
+}
+
+/// A released replica breaks a lease that it has watched for 15 s, or that it finds 18 s old.
+#[tokio::test(start_paused = true)]
+async fn a_released_replica_waits_while_todays_holder_awaits_a_slow_reply() {
+    for arrival in [1, 12, 20, 35] {
+        let model = Model::new();
+        let holder = model.replica(Build::Today, SECOND * 40);
+        let waiter = model.replica(Build::Released, SECOND / 20);
+        let (held, awaited) = tokio::join!(holder.token(), async {
+            sleep(SECOND * arrival).await;
+            waiter.token().await
+        });
+        assert_eq!(model.token_requests(), 1, "it arrived after {arrival} s");
+        assert_eq!([held.unwrap(), awaited.unwrap()], ["token-1"; 2]);
+        for replica in [holder, waiter] {
+            assert_eq!(replica.stored().await.quota_used, 1);
+        }
+    }
+    logs::assert_no_warning("damaged");
+    logs::assert_no_warning("taking over");
 }
