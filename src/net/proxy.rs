@@ -1,36 +1,26 @@
-//! Reaches a host directly, or through a CONNECT proxy.
+//! Which proxy serves a host, by `HTTPS_PROXY` and `NO_PROXY`.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::fmt;
 
-use futures_util::future::BoxFuture;
-use http::Uri;
-use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
-use hyper_util::{
-    client::{
-        legacy::connect::{HttpConnector, proxy::Tunnel},
-        proxy::matcher::{Intercept, Matcher},
-    },
-    rt::TokioIo,
-};
-use rustls::ClientConfig;
-use tokio::net::TcpStream;
-use tower::{BoxError, Service, ServiceExt};
+use http::{HeaderValue, Uri};
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 
 use crate::{
     error::Error,
     util::{origin::Origin, text},
 };
 
-/// Which proxy, if any, serves a host.
 pub(super) struct Proxies {
     setting: &'static str,
-    matcher: Matcher,
-    /// Matches the same hosts whenever a proxy was given at all. hyper-util drops a URL that it
-    /// cannot parse, and going direct would then look like a fault in Clear's allow-list.
-    wanted: Matcher,
+    url: String,
+    except: String,
+}
+
+/// Its `Display` names it and the setting that it came from, without its credentials.
+pub(super) struct Proxy {
+    setting: &'static str,
+    origin: Origin,
+    intercept: Intercept,
 }
 
 impl Proxies {
@@ -43,33 +33,64 @@ impl Proxies {
 
     /// An empty `url` means no proxy.
     pub fn new(setting: &'static str, url: &str, except: &str) -> Self {
-        let url = text::tidy(url);
-        // hyper-util applies a lone `*` to names only.
-        let except = match text::tidy(except) {
-            "*" => "*,0.0.0.0/0,::/0",
-            list => list,
-        };
-        let matcher = |url: &str| Matcher::builder().https(url).no(except).build();
-        Self {
-            setting,
-            matcher: matcher(url),
-            wanted: matcher(if url.is_empty() { "" } else { "http://any" }),
-        }
+        Self { setting, url: text::tidy(url).into(), except: text::tidy(except).into() }
     }
 
-    pub fn route(&self, destination: &Uri) -> Result<Option<Intercept>, Error> {
-        let usable = |proxy: &Intercept| {
-            Origin::of(proxy.uri()).is_some() && !proxy.uri().to_string().contains('@')
-        };
-        let proxy = self.matcher.intercept(destination).filter(usable);
-        if proxy.is_none() && self.wanted.intercept(destination).is_some() {
-            return Err(Error::config(
-                self.setting,
-                "must be an http:// or https:// URL, with any credentials percent-encoded",
-            ));
+    pub fn route(&self, destination: &Uri) -> Result<Option<Proxy>, Error> {
+        let except = exceptions(&self.except, destination.port_u16().unwrap_or(443));
+        let through =
+            |url| Matcher::builder().https(url).no(&except).build().intercept(destination);
+        // hyper-util drops a URL that it cannot parse, and going direct would then look like a fault
+        // in Clear's allow-list. So a sound URL stands in, to learn whether a proxy is wanted.
+        if self.url.is_empty() || through("http://any").is_none() {
+            return Ok(None);
         }
-        Ok(proxy)
+        let proxy = through(&self.url)
+            .filter(|intercept| !intercept.uri().to_string().contains('@'))
+            .and_then(|intercept| {
+                let origin = Origin::of(intercept.uri())?;
+                Some(Proxy { setting: self.setting, origin, intercept })
+            });
+        let problem = "must be an http:// or https:// URL, with any credentials percent-encoded";
+        proxy.map(Some).ok_or_else(|| Error::config(self.setting, problem))
     }
+}
+
+impl Proxy {
+    pub fn uri(&self) -> &Uri {
+        self.intercept.uri()
+    }
+
+    pub fn credentials(&self) -> Option<&HeaderValue> {
+        self.intercept.basic_auth()
+    }
+}
+
+impl fmt::Display for Proxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "through the proxy {} (set by {})", self.origin, self.setting)
+    }
+}
+
+/// The entries of a `NO_PROXY` list that apply to `port`, in the forms that hyper-util knows.
+fn exceptions(list: &str, port: u16) -> String {
+    let entries = list.split([',', ';', '|', ' ', '\t', '\r', '\n']).filter_map(|entry| {
+        let entry = text::tidy(entry);
+        let entry = entry.strip_prefix("https://").unwrap_or(entry).trim_end_matches('/');
+        let host = match entry.rsplit_once(':') {
+            // A bare IPv6 address has colons, but no port.
+            Some((host, only)) if !host.contains(':') || host.ends_with(']') => {
+                (only.parse() == Ok(port)).then_some(host)?
+            }
+            _ => entry,
+        };
+        Some(match host {
+            // hyper-util applies `*` to names only.
+            "*" => "*,0.0.0.0/0,::/0",
+            _ => host.trim_start_matches(['*', '[']).trim_end_matches(['.', ']']),
+        })
+    });
+    entries.collect::<Vec<_>>().join(",")
 }
 
 fn first_variable(names: &[&'static str]) -> Option<(&'static str, String)> {
@@ -79,34 +100,44 @@ fn first_variable(names: &[&'static str]) -> Option<(&'static str, String)> {
     })
 }
 
-/// Opens the stream that TLS to the destination then runs over.
-#[derive(Clone)]
-pub(crate) struct ProxyConnector {
-    pub tcp: HttpConnector,
-    pub tls: Arc<ClientConfig>,
-    pub(super) proxies: Arc<Proxies>,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Service<Uri> for ProxyConnector {
-    type Response = MaybeHttpsStream<TokioIo<TcpStream>>;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, destination: Uri) -> Self::Future {
-        let Self { tcp, tls, proxies } = self.clone();
-        Box::pin(async move {
-            let Some(proxy) = proxies.route(&destination)? else {
-                return Ok(MaybeHttpsStream::Http(tcp.oneshot(destination).await?));
+    #[test]
+    fn no_proxy_is_read_as_people_write_it() {
+        let cases: [(&str, &[&str], &[&str]); 4] = [
+            (
+                "https://api.clear.test",
+                &[
+                    "*",
+                    "a.test,*",
+                    "*:443",
+                    "clear.test",
+                    ".clear.test",
+                    "*.clear.test",
+                    "*clear.test",
+                    "*.CLEAR.test:443",
+                    "api.clear.test:443",
+                    "api.clear.test.",
+                    "https://api.clear.test/",
+                    "a.test api.clear.test",
+                    "a.test; 'api.clear.test'",
+                    "api.clear.test:80, api.clear.test:443",
+                ],
+                &["", ",", ".", "*.", "*:80", "lear.test", "*.lear.test", "api.clear.test:8443"],
+            ),
+            ("https://clear.test:8443", &["clear.test", "clear.test:8443"], &["clear.test:443"]),
+            ("https://10.1.2.3", &["a,*", "10.1.2.3:443", "10.0.0.0/8"], &["10.1.2.3:80", "*.3"]),
+            ("https://[::1]", &["*", "::1", "[::1]", "[::1]:443", "::/64"], &["[::1]:80", "::2"]),
+        ];
+        for (destination, direct, proxied) in cases {
+            let is_direct = |list: &str| {
+                let proxies = Proxies::new("HTTPS_PROXY", "http://proxy.test", list);
+                proxies.route(&destination.parse().unwrap()).unwrap().is_none()
             };
-            let mut tunnel = Tunnel::new(proxy.uri().clone(), HttpsConnector::from((tcp, tls)));
-            if let Some(credentials) = proxy.basic_auth() {
-                tunnel = tunnel.with_auth(credentials.clone());
-            }
-            Ok(tunnel.oneshot(destination).await?)
-        })
+            direct.iter().for_each(|list| assert!(is_direct(list), "{destination}: {list}"));
+            proxied.iter().for_each(|list| assert!(!is_direct(list), "{destination}: {list}"));
+        }
     }
 }

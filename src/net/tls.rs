@@ -4,11 +4,16 @@ use std::sync::{Arc, LazyLock};
 
 use rustls::{
     ClientConfig, RootCertStore,
-    crypto::{CryptoProvider, ring},
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, pem::PemObject},
 };
+use tower::BoxError;
 
-use crate::{error::Error, util::text};
+use super::{Transport, describe, provider::over_ring};
+use crate::{
+    error::{self, Error},
+    util::text,
+};
 
 /// Read once, because it takes milliseconds and a process may build thousands of managers.
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -57,10 +62,28 @@ impl Roots {
     }
 }
 
-/// The provider that the app installed, or else our own.
+impl Transport {
+    /// The rustls provider that the built-in clients use: the one that the app has installed, or
+    /// else this crate's own, over ring. It installs nothing.
+    ///
+    /// The crate turns on neither of rustls's provider features. An app that does not either can
+    /// pass this to `builder_with_provider`, for a client or a server.
+    pub fn crypto_provider() -> Arc<CryptoProvider> {
+        static OWN: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(over_ring()));
+        CryptoProvider::get_default().unwrap_or_else(|| &OWN).clone()
+    }
+}
+
 pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
-    // Left to choose, rustls panics when both of its providers are linked. Installing a
-    // default would instead make the app's own `install_default` fail.
-    #[allow(deprecated, reason = "an app that wants post-quantum TLS installs its own provider")]
-    Ok(CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider())))
+    Ok(Transport::crypto_provider())
+}
+
+/// Adds the likely cause to a failed handshake, where there are no roots at all.
+pub(super) fn explain(roots: &Roots, error: BoxError) -> BoxError {
+    if !roots.store().is_empty() || !error::flatten(&*error).contains("UnknownIssuer") {
+        return error;
+    }
+    let advice = "no root certificates were found on this system; install the ca-certificates \
+                  package, or point SSL_CERT_FILE or CLEAR_CA_FILE at a PEM bundle";
+    describe(advice, error).into()
 }

@@ -1,7 +1,7 @@
 //! The HTTP client that carries token requests.
 
 use std::{
-    fmt, io,
+    fmt,
     sync::{Arc, LazyLock},
 };
 
@@ -16,7 +16,7 @@ use tower::{BoxError, Service, ServiceExt};
 
 use super::Connector;
 use crate::{
-    error::{self, Error},
+    error::Error,
     util::body::{AnyBody, erase},
 };
 
@@ -42,7 +42,7 @@ type Reply = Result<Response<AnyBody>, BoxError>;
 #[derive(Clone)]
 pub struct Transport {
     send: Arc<dyn Fn(Request<()>) -> BoxFuture<'static, Reply> + Send + Sync>,
-    connector: Option<Arc<Connector>>,
+    connector: Option<Connector>,
     permits: Arc<Semaphore>,
 }
 
@@ -61,7 +61,7 @@ impl Transport {
     /// Nor may it share a concurrency limit with requests that wait for the token.
     ///
     /// A failure counts against the quota unless it is plainly a failure to connect: a connect
-    /// error of hyper-util or reqwest, or [`io::ErrorKind::ConnectionRefused`].
+    /// error of hyper-util or reqwest, or [`std::io::ErrorKind::ConnectionRefused`].
     pub fn from_service<S, ReqBody, ResBody>(service: S) -> Self
     where
         S: Service<Request<ReqBody>, Response = Response<ResBody>> + Clone + Send + Sync + 'static,
@@ -80,10 +80,14 @@ impl Transport {
 
     /// Sends token requests through `client`, which must not follow redirects or retry.
     ///
+    /// Give it a connect time-out below the token request's own limit. Without one, a connection
+    /// that never opens cannot be told from a lost reply, and counts against the quota.
+    ///
     /// # Example
     ///
     /// ```
     /// let client = reqwest::Client::builder()
+    ///     .connect_timeout(std::time::Duration::from_secs(7))
     ///     .redirect(reqwest::redirect::Policy::none())
     ///     .retry(reqwest::retry::never())
     ///     .build()?;
@@ -105,7 +109,7 @@ impl Transport {
             .retry_canceled_requests(false)
             .build::<_, Empty<Bytes>>(connector.clone());
         Self {
-            connector: Some(Arc::new(connector)),
+            connector: Some(connector),
             permits: BUILT_IN_PERMITS.clone(),
             ..Self::from_service(client)
         }
@@ -113,7 +117,7 @@ impl Transport {
 
     /// `None` for a client of the user's own.
     pub(crate) fn connector(&self) -> Option<&Connector> {
-        self.connector.as_deref()
+        self.connector.as_ref()
     }
 
     /// One is held for each token request, to bound how many are open at once.
@@ -135,15 +139,4 @@ impl fmt::Debug for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transport").finish_non_exhaustive()
     }
-}
-
-/// Whether `error` proves that the request never left this machine.
-pub(crate) fn failed_to_connect(error: &BoxError) -> bool {
-    error::chain(&**error).any(|error| {
-        // reqwest's connect errors have hyper-util's as their source.
-        error.downcast_ref().is_some_and(legacy::Error::is_connect)
-            || error
-                .downcast_ref()
-                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::ConnectionRefused)
-    })
 }
