@@ -30,6 +30,7 @@ use crate::util::time::Time;
 pub struct Error {
     report: Arc<Report>,
     retry_at: Option<SystemTime>,
+    marker: find::Marker,
 }
 
 /// The part of an [`Error`] that replicas share through the record. An older release cannot read a
@@ -104,7 +105,7 @@ impl Error {
     }
 
     pub(crate) fn from_report(report: Report) -> Self {
-        Self { report: Arc::new(report), retry_at: None }
+        Self { report: Arc::new(report), retry_at: None, marker: find::Marker::default() }
     }
 
     pub(crate) fn report(&self) -> &Report {
@@ -171,7 +172,11 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.marker.of(self))
+    }
+}
 
 impl ErrorDetail {
     /// Clear's `error_code`, such as `CLI-SEC-002`.
@@ -204,7 +209,8 @@ pub(crate) fn chain<'a>(
 
 /// An error and its sources on one line.
 pub(crate) fn flatten(error: &(dyn std::error::Error + 'static)) -> String {
-    let mut parts: Vec<String> = chain(error).map(ToString::to_string).collect();
+    let mut parts: Vec<String> =
+        chain(error).filter(|it| !it.is::<find::Marked>()).map(ToString::to_string).collect();
     parts.dedup_by(|inner, outer| outer.contains(inner.as_str()));
     parts.join(": ")
 }
