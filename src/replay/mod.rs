@@ -2,7 +2,8 @@
 //!
 //! The first try's body, the retry's body and the [`Recording`] share one [`Tape`].
 
-mod chunks;
+mod memory;
+mod recorded;
 mod tape;
 #[cfg(test)]
 mod tests;
@@ -47,6 +48,14 @@ where
     }
     let tape = Arc::new(Mutex::new(Tape::new(erase(body), limit)));
     (ReplayBody(Some((tape.clone(), Try::First))), Recording(Some(tape)))
+}
+
+impl ReplayBody {
+    /// Sets how many bytes the whole process may hold of streamed bodies for their retries, 256 MiB
+    /// by default. A body that finds no room is still sent whole, and only loses its retry.
+    pub fn set_process_limit(bytes: usize) {
+        memory::set_limit(bytes);
+    }
 }
 
 impl Recording {

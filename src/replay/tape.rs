@@ -6,11 +6,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
-use super::chunks::Chunks;
+use super::{
+    memory,
+    recorded::{Overflow, Recorded},
+};
 use crate::{
     error::{Error, ErrorKind},
     util::body::AnyBody,
@@ -29,6 +31,7 @@ pub(super) struct Tape {
     /// `None` once it is incomplete, or no longer wanted.
     recorded: Option<Recorded>,
     limit: usize,
+    overflow: Option<Overflow>,
     /// Who may read. `None` while the first try is paused.
     turn: Option<Try>,
     first_waker: Option<Waker>,
@@ -41,18 +44,13 @@ enum Source {
     Failed,
 }
 
-#[derive(Default)]
-struct Recorded {
-    data: Chunks,
-    trailers: Option<HeaderMap>,
-}
-
 impl Tape {
     pub fn new(source: AnyBody, limit: usize) -> Self {
         Self {
             source: Source::Open(source),
             recorded: Some(Recorded::default()),
             limit,
+            overflow: None,
             turn: Some(Try::First),
             first_waker: None,
         }
@@ -63,16 +61,22 @@ impl Tape {
     }
 
     pub fn rewind(&mut self) -> Result<(), Error> {
-        let problem = match (&self.source, &self.recorded) {
+        let problem = match (&self.source, self.overflow) {
             (Source::Failed, _) => "its body failed while it was being sent".to_owned(),
-            (_, None) => format!("its body is over the replay limit of {} bytes", self.limit),
-            (_, Some(_)) => {
+            (_, Some(Overflow::Body)) => {
+                format!("its body is over the replay limit of {} bytes", self.limit)
+            }
+            (_, Some(Overflow::Process)) => format!(
+                "the bodies in flight had filled the process's replay limit of {} bytes",
+                memory::limit(),
+            ),
+            (_, None) => {
                 self.give_turn(Try::Second);
                 return Ok(());
             }
         };
         let message = format!(
-            "the request got 401 and was not retried, because {problem}; \
+            "the request was refused and not retried, because {problem}; \
              the token has been renewed, so send it again"
         );
         Err(Error::new(ErrorKind::BodyNotReplayable, message))
@@ -97,9 +101,7 @@ impl Tape {
         let polled = if self.turn.is_some() { self.poll_source(cx) } else { Poll::Pending };
         match &polled {
             Poll::Pending => self.first_waker = Some(cx.waker().clone()),
-            Poll::Ready(Some(Ok(frame))) => {
-                self.recorded.take_if(|recorded| !recorded.push(frame, self.limit));
-            }
+            Poll::Ready(Some(Ok(frame))) => self.record(frame),
             Poll::Ready(_) => {}
         }
         polled
@@ -122,14 +124,23 @@ impl Tape {
             Source::Failed => SizeHint::new(),
         };
         let unread = self.unread(reader);
-        let recorded = unread.map_or(0, |it| it.data.len() as u64);
+        let recorded = unread.map_or(0, |it| it.len() as u64);
         let mut hint = SizeHint::new();
         hint.set_lower(rest.lower().saturating_add(recorded));
         // With an exact size, HTTP/1.1 would send a length and leave the trailers out.
-        if let (Some(upper), None) = (rest.upper(), unread.and_then(|it| it.trailers.as_ref())) {
+        if let Some(upper) = rest.upper().filter(|_| !unread.is_some_and(Recorded::has_trailers)) {
             hint.set_upper(upper.saturating_add(recorded));
         }
         hint
+    }
+
+    fn record(&mut self, frame: &Frame<Bytes>) {
+        let last = matches!(&self.source, Source::Open(body) if body.is_end_stream());
+        if let Some(Err(overflow)) =
+            self.recorded.as_mut().map(|it| it.push(frame, last, self.limit))
+        {
+            (self.recorded, self.overflow) = (None, Some(overflow));
+        }
     }
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Polled {
@@ -159,28 +170,5 @@ impl Tape {
         if let Some(waker) = self.first_waker.take() {
             waker.wake();
         }
-    }
-}
-
-impl Recorded {
-    /// Says whether the frame fitted.
-    fn push(&mut self, frame: &Frame<Bytes>, limit: usize) -> bool {
-        match frame.data_ref() {
-            Some(data) if data.len() > limit - self.data.len() => return false,
-            Some(data) => self.data.push(data),
-            None => {
-                let trailers = frame.trailers_ref().cloned().unwrap_or_default();
-                self.trailers.get_or_insert_default().extend(trailers);
-            }
-        }
-        true
-    }
-
-    fn pop(&mut self) -> Option<Frame<Bytes>> {
-        self.data.pop().map(Frame::data).or_else(|| self.trailers.take().map(Frame::trailers))
-    }
-
-    fn is_empty(&self) -> bool {
-        self.data.len() == 0 && self.trailers.is_none()
     }
 }
