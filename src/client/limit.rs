@@ -1,0 +1,47 @@
+//! The time limit on a call, which runs on while its body is read.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use http::Response;
+use tokio::time::{Sleep, sleep};
+use tower::BoxError;
+
+use super::{ResponseBody, url::Host};
+
+pub(super) struct TimeLimit {
+    timer: Pin<Box<Sleep>>,
+    limit: Duration,
+    host: Host,
+}
+
+impl TimeLimit {
+    pub fn start(limit: Duration, host: Host) -> Self {
+        Self { timer: Box::pin(sleep(limit)), limit, host }
+    }
+
+    /// Waits for a response's head, and leaves the rest of the time to its body.
+    pub async fn bound(
+        mut self,
+        response: impl Future<Output = Result<Response<ResponseBody>, BoxError>>,
+    ) -> Result<Response<ResponseBody>, BoxError> {
+        let mut response = pin!(response);
+        let response = poll_fn(|cx| match response.as_mut().poll(cx) {
+            Poll::Pending => self.poll_elapsed(cx).map(Err),
+            ready => ready,
+        });
+        Ok(response.await?.map(|body| body.within(self)))
+    }
+
+    pub fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {
+        ready!(self.timer.as_mut().poll(cx));
+        let Self { host, limit, .. } = self;
+        let text = format!("the call to {host} timed out: it did not finish within {limit:?}");
+        Poll::Ready(io::Error::new(io::ErrorKind::TimedOut, text).into())
+    }
+}

@@ -1,0 +1,135 @@
+//! A ready HTTPS client with the layer on it.
+//!
+//! A call passes through three steps. [`Client`] adds the default headers and starts the clock, the
+//! layer adds the token and retries once, and [`Pool`] sends each try.
+
+mod body;
+mod builder;
+mod fetch;
+mod limit;
+mod pool;
+mod url;
+
+use std::{
+    fmt,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, Request, Response, Version, header::USER_AGENT};
+use http_body::Body;
+use tower::{BoxError, Service};
+
+pub use self::{body::ResponseBody, builder::ClientBuilder, fetch::ClientError};
+use self::{limit::TimeLimit, pool::Pool, url::Host};
+use crate::{
+    layer::{ClearAuth, Streaming},
+    manager::TokenManager,
+};
+
+const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
+
+/// A pooled HTTP/1.1 client with [`ClearAuthLayer::streaming`](crate::ClearAuthLayer::streaming) on
+/// it, from [`TokenManager::client`] or [`TokenManager::client_builder`].
+///
+/// It takes any [`Body`], such as a `String` or a `Full<Bytes>`, and is a Tower service. It follows
+/// no redirect and decodes no body. Clones share the pool.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    service: ClearAuth<Pool, Streaming>,
+    tokens: TokenManager,
+    timeout: Option<Duration>,
+    headers: HeaderMap,
+    user_agent: bool,
+}
+
+impl Client {
+    /// Sends a request. A URI with only a path goes to the base URL's origin.
+    ///
+    /// # Errors
+    ///
+    /// An [`Error`](crate::Error) if there is no token, and then nothing was sent. Otherwise a
+    /// [`std::io::Error`] that names the host, the cause and any proxy. Its kind is `TimedOut` if a
+    /// time limit ran out, and hyper's error is among its sources.
+    pub fn send<B>(
+        &self,
+        request: Request<B>,
+    ) -> impl Future<Output = Result<Response<ResponseBody>, BoxError>> + Send + use<B>
+    where
+        B: Body + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let (shared, mut request) = (self.0.clone(), request);
+        async move {
+            shared.prepare(&mut request)?;
+            let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
+            // The pool is always ready.
+            let response = shared.service.clone().call(request);
+            match limit {
+                Some(limit) => limit.bound(response).await,
+                None => response.await,
+            }
+        }
+    }
+}
+
+impl Shared {
+    fn prepare<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
+        // A request that a server passes on still has the version that it came in.
+        if request.version() != Version::HTTP_10 {
+            *request.version_mut() = Version::HTTP_11;
+        }
+        // They may hold a key or name a taxpayer, so another origin does not get them.
+        if !self.headers.is_empty() && self.is_for_clear(request) {
+            let headers = request.headers_mut();
+            for name in self.headers.keys() {
+                if !headers.contains_key(name) {
+                    for value in self.headers.get_all(name) {
+                        headers.try_append(name, value.clone())?;
+                    }
+                }
+            }
+        }
+        if self.user_agent {
+            let entry = request.headers_mut().try_entry(USER_AGENT)?;
+            entry.or_try_insert(HeaderValue::from_static(AGENT))?;
+        }
+        Ok(())
+    }
+
+    fn is_for_clear<B>(&self, request: &Request<B>) -> bool {
+        request.uri().authority().is_none() || self.tokens.scope().covers_uri(request.uri())
+    }
+
+    fn host_of<B>(&self, request: &Request<B>) -> Host {
+        Host(request.uri().authority().unwrap_or(self.tokens.scope().base().authority()).clone())
+    }
+}
+
+impl<B> Service<Request<B>> for Client
+where
+    B: Body + Send + 'static,
+    B::Error: Into<BoxError>,
+{
+    type Response = Response<ResponseBody>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        Box::pin(self.send(request))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
