@@ -3,12 +3,17 @@
 //! reqwest and tower-http strip only the standard credential headers when a redirect leaves the
 //! origin, so Clear's header would go along. These policies follow up to ten redirects within an
 //! origin, and hand any other back to the caller as the response.
+//!
+//! A request that was answered with a redirect is never sent again. If the request that follows is
+//! refused, these policies let the layer or the middleware retry that one alone.
 
 #[cfg(feature = "tower-http")]
 use {
     crate::util::origin::Origin,
     tower_http::follow_redirect::policy::{Action, Attempt, Policy},
 };
+
+use crate::layer::Trail;
 
 const LIMIT: usize = 10;
 
@@ -25,19 +30,39 @@ pub fn reqwest() -> reqwest::redirect::Policy {
     reqwest::redirect::Policy::custom(|attempt| {
         let visited = attempt.previous();
         let stays = visited.last().is_some_and(|from| from.origin() == attempt.url().origin());
-        if stays && visited.len() <= LIMIT { attempt.follow() } else { attempt.stop() }
+        match attempt.url().as_str().parse() {
+            Ok(uri) if stays && visited.len() <= LIMIT => {
+                Trail::report(attempt.status(), uri);
+                attempt.follow()
+            }
+            _ => attempt.stop(),
+        }
     })
 }
 
 /// The policy for tower-http's `FollowRedirect`, over or under
 /// [`ClearAuthLayer`](crate::ClearAuthLayer).
 ///
+/// tower-http hands a redirect back, whatever the policy, in two cases:
+///
+/// - The request's URI is only a path, and `FollowRedirect` is over the layer. Give it a whole URL,
+///   from [`TokenManager::url`](crate::TokenManager::url).
+/// - The redirect keeps the method, as 307 and 308 do, and the request has a body. If the body is
+///   `Clone`, join tower-http's `clone_body_fn` to this policy, as below.
+///
 /// # Example
 ///
 /// ```
-/// use tower_http::follow_redirect::FollowRedirectLayer;
+/// use tower_http::follow_redirect::{
+///     FollowRedirectLayer,
+///     policy::{PolicyExt, clone_body_fn},
+/// };
 ///
 /// let layer = FollowRedirectLayer::with_policy(clear_auth::redirect::tower_http());
+///
+/// let bodies = clone_body_fn(|body: &String| Some(body.clone()));
+/// let policy = clear_auth::redirect::tower_http().and::<_, String, ()>(bodies);
+/// let layer = FollowRedirectLayer::with_policy(policy);
 /// ```
 #[cfg(feature = "tower-http")]
 pub fn tower_http() -> SameOrigin {
@@ -54,12 +79,12 @@ pub struct SameOrigin {
 #[cfg(feature = "tower-http")]
 impl<B, E> Policy<B, E> for SameOrigin {
     fn redirect(&mut self, attempt: &Attempt<'_>) -> Result<Action, E> {
-        // Only the layer beneath knows where a bare path went, so it may lead only to another.
-        let origin = |uri: &http::Uri| uri.authority().map(|_| Origin::of(uri));
-        if self.remaining == 0 || origin(attempt.previous()) != origin(attempt.location()) {
+        let from = Origin::of(attempt.previous());
+        if self.remaining == 0 || from.is_none() || from != Origin::of(attempt.location()) {
             return Ok(Action::Stop);
         }
         self.remaining -= 1;
+        Trail::report(attempt.status(), attempt.location().clone());
         Ok(Action::Follow)
     }
 }

@@ -76,13 +76,11 @@ where
         loop {
             let next = match this.state.as_mut().project() {
                 StateProj::Sent { response, attempt } => {
-                    let mut result = ready!(response.poll(cx));
-                    let renewal = match (&mut result, &*this.call, attempt) {
-                        (Ok(response), Some(call), Some(attempt)) => {
-                            call.review(*attempt, response)
-                        }
-                        _ => None,
+                    let (Some(call), Some(attempt)) = (this.call.as_mut(), attempt) else {
+                        return response.poll(cx).map_err(Into::into);
                     };
+                    let mut result = ready!(call.trail.watch(|| response.poll(cx)));
+                    let renewal = result.as_mut().ok().and_then(|it| call.review(*attempt, it));
                     match (renewal, result) {
                         (Some(authorization), Ok(refused)) => {
                             State::Waiting { wait: Wait::for_renewal(authorization, refused) }

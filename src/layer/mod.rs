@@ -1,8 +1,14 @@
 //! The Tower layer: puts the token on a request, and retries once on 401.
+//!
+//! `service` starts a request and saves a copy of it, and `future` sees it through. A request that
+//! finds a token ready and is accepted needs nothing more. `wait` is for one that must wait for a
+//! token, and `redirected` for one that the inner service took elsewhere.
 
+mod buffer;
 mod call;
 mod future;
 mod mode;
+mod redirected;
 mod saved;
 mod service;
 mod target;
@@ -10,6 +16,10 @@ mod wait;
 
 use tower::Layer;
 
+#[cfg(feature = "reqwest")]
+pub(crate) use self::buffer::Buffer;
+#[cfg(any(feature = "reqwest", feature = "tower-http"))]
+pub(crate) use self::redirected::Trail;
 pub use self::{
     mode::{Cloning, Streaming},
     service::ClearAuth,
@@ -72,14 +82,15 @@ impl ClearAuthLayer {
     /// Accepts any request body, by recording up to 16 MiB of it as it is sent.
     ///
     /// The inner service gets a [`ReplayBody`](crate::ReplayBody). If a 401 comes after more than
-    /// that was sent, the token is renewed and the caller gets the 401.
+    /// that was sent, the token is renewed and the caller gets the 401. A body that is in memory
+    /// already, such as a `Full<Bytes>`, is not copied and is retried at any size.
     pub fn streaming(self) -> ClearAuthLayer<Streaming> {
         ClearAuthLayer { tokens: self.tokens, mode: Streaming { limit: replay::DEFAULT_LIMIT } }
     }
 }
 
 impl ClearAuthLayer<Streaming> {
-    /// Sets how many bytes of each body are kept for a retry.
+    /// Sets how many bytes of each streamed body are kept for a retry.
     #[must_use]
     pub fn replay_limit(mut self, bytes: usize) -> Self {
         self.mode.limit = bytes;

@@ -46,6 +46,10 @@ pub trait Spare {
     /// The first try was refused, so more of its body need not be sent.
     fn pause(&self) {}
     fn into_body(self) -> Result<Self::Body, Error>;
+    /// `None` if there is no way to make one.
+    fn empty_body() -> Option<Self::Body> {
+        None
+    }
 }
 
 #[derive(Debug)]
@@ -115,5 +119,9 @@ impl Spare for Recording {
 
     fn into_body(self) -> Result<ReplayBody, Error> {
         self.replay()
+    }
+
+    fn empty_body() -> Option<ReplayBody> {
+        Some(ReplayBody::default())
     }
 }

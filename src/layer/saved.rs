@@ -1,115 +1,78 @@
 //! A copy of a request's head, for the retry.
-//!
-//! Almost no copy is ever used, so it is made as cheaply as possible: as bytes in one buffer.
-//! Cloning the URI and the headers could take an allocation or an atomic operation for each.
 
-use std::{cell::Cell, mem, ops::Range};
+use http::{Extensions, Method, Request, Uri, Version, uri::Scheme};
 
-use http::{Extensions, HeaderName, HeaderValue, Method, Request, Uri, Version};
-
-use crate::{error::Error, manager::Route};
-
-/// Enough for most heads.
-const CAPACITY: usize = 512;
-
-thread_local! {
-    /// The buffer of the last request to finish on this thread, for the next to use.
-    static IDLE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
-
-// No URI, method or header can hold these.
-const PLAIN: u8 = 0;
-const SENSITIVE: u8 = 1;
-const END: u8 = b'\n';
+use super::buffer::Buffer;
+use crate::error::Error;
 
 pub(super) struct SavedHead {
+    pub method: Method,
     version: Version,
+    https: bool,
     extensions: Extensions,
-    /// Lines that close with `END`: the URI, the method, and for each header its name, `PLAIN` or
-    /// `SENSITIVE`, and its value.
-    bytes: Vec<u8>,
-    path: Range<usize>,
-    method: Range<usize>,
+    /// The URI without its scheme, and then the headers.
+    buffer: Buffer,
+    path_start: usize,
+    path_end: usize,
+    uri_end: usize,
 }
 
 impl SavedHead {
     /// The request's URI must be absolute, with http or https as its scheme.
     #[inline(always)]
     pub fn of<B>(request: &Request<B>) -> Self {
-        let (uri, mut bytes) = (request.uri(), IDLE.try_with(Cell::take).unwrap_or_default());
-        bytes.clear();
-        bytes.reserve(CAPACITY);
-        match uri.scheme_str() {
-            Some("https") => bytes.extend_from_slice(b"https://"),
-            _ => bytes.extend_from_slice(b"http://"),
-        }
-        bytes.extend_from_slice(uri.authority().map_or("", |it| it.as_str()).as_bytes());
-        let start = bytes.len();
-        bytes.extend_from_slice(uri.path().as_bytes());
-        let path = start..bytes.len();
-        if let Some(query) = uri.query() {
-            bytes.push(b'?');
-            bytes.extend_from_slice(query.as_bytes());
-        }
-        bytes.push(END);
-        let start = bytes.len();
-        bytes.extend_from_slice(request.method().as_str().as_bytes());
-        let method = start..bytes.len();
-        bytes.push(END);
-
-        for (name, value) in request.headers() {
-            bytes.extend_from_slice(name.as_ref());
-            bytes.push(if value.is_sensitive() { SENSITIVE } else { PLAIN });
-            bytes.extend_from_slice(value.as_bytes());
-            bytes.push(END);
-        }
+        let (uri, mut buffer) = (request.uri(), Buffer::new());
+        let path_start = buffer.push(uri.authority().map_or("", |it| it.as_str()));
+        let path_end = buffer.push(uri.path());
+        let uri_end = uri.query().map_or(path_end, |query| {
+            buffer.push("?");
+            buffer.push(query)
+        });
+        buffer.push_headers(request.headers());
         Self {
+            method: request.method().clone(),
             version: request.version(),
+            https: matches!(uri.scheme_str(), Some("https")),
             extensions: request.extensions().clone(),
-            bytes,
-            path,
-            method,
+            buffer,
+            path_start,
+            path_end,
+            uri_end,
         }
     }
 
     #[inline]
-    pub fn route(&self) -> Route<'_> {
-        Route { method: &self.bytes[self.method.clone()], path: &self.bytes[self.path.clone()] }
+    pub fn path(&self) -> &[u8] {
+        &self.buffer.bytes()[self.path_start..self.path_end]
     }
 
-    pub fn restore<B>(&self, body: B) -> Result<Request<B>, Error> {
-        let mut request = Request::new(body);
+    #[cfg(feature = "tower-http")]
+    pub fn is_for(&self, uri: &Uri) -> bool {
+        let bytes = self.buffer.bytes();
+        let query = bytes[self.path_end..self.uri_end].strip_prefix(b"?");
+        self.https == (uri.scheme() == Some(&Scheme::HTTPS))
+            && uri.authority().map(|it| it.as_str().as_bytes()) == Some(&bytes[..self.path_start])
+            && uri.path().as_bytes() == self.path()
+            && uri.query().map(str::as_bytes) == query
+    }
+
+    pub fn restore(&self) -> Result<Request<()>, Error> {
+        let scheme = if self.https { Scheme::HTTPS } else { Scheme::HTTP };
+        let uri = [scheme.as_str().as_bytes(), b"://", &self.buffer.bytes()[..self.uri_end]];
+        let mut request = Request::new(());
+        *request.uri_mut() = Uri::try_from(uri.concat())
+            .map_err(|_| Error::config("the request", "has a malformed URI"))?;
+        *request.method_mut() = self.method.clone();
         *request.version_mut() = self.version;
+        *request.headers_mut() = self.buffer.headers(self.uri_end)?;
         *request.extensions_mut() = self.extensions.clone();
-        self.decode(&mut request)
-            .ok_or_else(|| Error::config("the request", "has a malformed URI or header"))?;
         Ok(request)
-    }
-
-    fn decode<B>(&self, request: &mut Request<B>) -> Option<()> {
-        let mut lines = self.bytes.strip_suffix(&[END])?.split(|&byte| byte == END);
-        *request.uri_mut() = Uri::try_from(lines.next()?).ok()?;
-        *request.method_mut() = Method::from_bytes(lines.next()?).ok()?;
-        for line in lines {
-            let mark = line.iter().position(|byte| [PLAIN, SENSITIVE].contains(byte))?;
-            let name = HeaderName::from_lowercase(&line[..mark]).ok()?;
-            let mut value = HeaderValue::from_bytes(&line[mark + 1..]).ok()?;
-            value.set_sensitive(line[mark] == SENSITIVE);
-            request.headers_mut().try_append(name, value).ok()?;
-        }
-        Some(())
-    }
-}
-
-impl Drop for SavedHead {
-    #[inline]
-    fn drop(&mut self) {
-        let _ = IDLE.try_with(|idle| idle.set(mem::take(&mut self.bytes)));
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use http::{HeaderName, HeaderValue};
     use proptest::prelude::*;
 
     use super::*;
@@ -134,9 +97,9 @@ mod tests {
                 request.headers_mut().append(HeaderName::try_from(name).unwrap(), value);
             }
             let saved = SavedHead::of(&request);
-            let restored = saved.restore(()).unwrap();
+            let restored = saved.restore().unwrap();
 
-            prop_assert_eq!(saved.route().path, request.uri().path().as_bytes());
+            prop_assert_eq!(saved.path(), request.uri().path().as_bytes());
             prop_assert_eq!(restored.headers(), request.headers());
             // `Debug` shows the URI's spelling, the headers' order and which are sensitive.
             prop_assert_eq!(format!("{restored:?}"), format!("{request:?}"));

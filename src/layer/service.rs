@@ -63,7 +63,7 @@ impl<S, M> ClearAuth<S, M> {
         let head = SavedHead::of(&request);
         let mut spare = self.mode.spare(request.body());
         let request = self.mode.first_try(request, &mut spare);
-        ResponseFuture::unsent(Call { tokens, service, head, spare: Some(spare) }, request)
+        ResponseFuture::unsent(Call::new(tokens, service, head, spare), request)
     }
 }
 
@@ -110,6 +110,6 @@ where
         let service = self.inner.clone();
         let mut spare = self.mode.spare(request.body());
         let response = self.inner.call(self.mode.first_try(request, &mut spare));
-        ResponseFuture::sent(Call { tokens, service, head, spare: Some(spare) }, response, attempt)
+        ResponseFuture::sent(Call::new(tokens, service, head, spare), response, attempt)
     }
 }

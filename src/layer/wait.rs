@@ -84,15 +84,13 @@ impl<Body, ResBody> Wait<Body, Response<ResBody>> {
             match (mem::replace(&mut self.holding, Holding::Nothing), call.spare.take()) {
                 // The 401 is dropped here, since it may hold the capacity that the retry needs.
                 (Holding::Refusal(mut refused), Some(spare)) => {
-                    match authorization.and_then(|authorization| {
-                        Ok((authorization, call.head.restore(spare.into_body()?)?))
-                    }) {
+                    match authorization.and_then(|it| Ok((it, call.rebuild(spare)?))) {
                         Ok((authorization, request)) => {
                             self.authorization = Coming::Here(authorization);
                             self.holding = Holding::Request(request);
                         }
                         Err(reason) => {
-                            refused.extensions_mut().insert(reason);
+                            refused.extensions_mut().insert(call.trail.reason(reason));
                             return Poll::Ready(Ok(Waited::GiveUp(refused)));
                         }
                     }

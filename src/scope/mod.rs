@@ -1,5 +1,7 @@
 //! Which requests get the token, and in which header.
 
+mod spelling;
+
 use std::cmp::Reverse;
 
 use http::{HeaderName, Uri};
@@ -22,6 +24,22 @@ pub(crate) struct Scope {
     others: Vec<Origin>,
     /// Longest prefix first.
     headers: Vec<(String, Option<HeaderName>)>,
+    /// The bytes that follow a prefix's first slash, so that most paths skip the rules.
+    initials: ByteSet,
+}
+
+#[derive(Debug, Default)]
+struct ByteSet([u64; 4]);
+
+impl ByteSet {
+    fn insert(&mut self, byte: u8) {
+        self.0[usize::from(byte / 64)] |= 1 << (byte % 64);
+    }
+
+    #[inline]
+    fn contains(&self, byte: u8) -> bool {
+        self.0[usize::from(byte / 64)] & 1 << (byte % 64) != 0
+    }
 }
 
 impl Scope {
@@ -41,7 +59,17 @@ impl Scope {
             rules.push((prefix, name));
         }
         rules.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        Self { base_url: format!("{base}{base_path}"), base, others, headers: rules }
+        let mut initials = ByteSet::default();
+        for (prefix, _) in &rules {
+            match prefix.as_bytes().get(1) {
+                Some(byte) => {
+                    initials.insert(byte.to_ascii_lowercase());
+                    initials.insert(byte.to_ascii_uppercase());
+                }
+                None => (0..=u8::MAX).for_each(|byte| initials.insert(byte)),
+            }
+        }
+        Self { base_url: format!("{base}{base_path}"), base, others, headers: rules, initials }
     }
 
     pub fn base_url(&self) -> &str {
@@ -64,10 +92,31 @@ impl Scope {
         origin.is_some_and(|(scheme, authority)| self.covers(scheme, authority.as_str()))
     }
 
-    /// `None` for a path that gets no token. Owned, because the constant is measurably cheaper than a clone.
+    /// `None` for a path that gets no token. Owned, because the constant is measurably cheaper than
+    /// a clone.
     #[inline]
     pub fn header(&self, path: &str) -> Option<HeaderName> {
-        let rule = self.headers.iter().find(|(prefix, _)| path.starts_with(prefix));
+        let may_match = path.as_bytes().get(1).is_none_or(|&it| self.initials.contains(it));
+        if may_match || spelling::may_be_odd(path) {
+            return self.header_by_rules(path);
+        }
+        Some(BUSINESS_HEADER)
+    }
+
+    /// An exclusion holds for the path as it is written, and as a server may read it.
+    fn header_by_rules(&self, path: &str) -> Option<HeaderName> {
+        let header = self.rule(path.as_bytes())?;
+        match spelling::normalize(path) {
+            Some(normal) => self.rule(&normal).and(Some(header)),
+            None => Some(header),
+        }
+    }
+
+    fn rule(&self, path: &[u8]) -> Option<HeaderName> {
+        let rule = self.headers.iter().find(|(prefix, name)| match name {
+            Some(_) => path.starts_with(prefix.as_bytes()),
+            None => spelling::is_under(path, prefix),
+        });
         rule.map_or(Some(BUSINESS_HEADER), |(_, name)| name.clone())
     }
 }
