@@ -1,8 +1,12 @@
 //! The layer and the middleware, over mocks and over real sockets.
 
+mod accepted;
+mod client;
 mod fake;
 mod load;
+mod memory;
 mod middleware;
+mod paths;
 mod readiness;
 mod redirects;
 mod retry;
@@ -11,3 +15,4 @@ mod streaming;
 #[path = "../support/mod.rs"]
 mod support;
 mod workspaces;
+mod wrappers;

@@ -70,3 +70,26 @@ async fn with_tower_http_in_both_orders() {
     }
     assert!(seen.lock().unwrap().is_empty());
 }
+
+/// The two limits that the policy's documentation names.
+#[tokio::test]
+async fn tower_http_follows_neither_from_a_bare_path_nor_with_a_body_that_it_cannot_copy() {
+    let clear = redirecting("/").await;
+    let moved = Response::builder().status(307).header("location", "/echo").body("").unwrap();
+    clear.route(Method::PUT, "/moved", move |_| moved.clone());
+    let tokens = clear.builder().build().unwrap();
+    let over = ServiceBuilder::new()
+        .layer(FollowRedirectLayer::with_policy(redirect::tower_http()))
+        .layer(ClearAuthLayer::new(tokens.clone()))
+        .service(hyper_client());
+    let cases = [
+        (Request::get("/within"), "", 307),
+        (Request::get(tokens.url("/within")), "", 200),
+        (Request::put(tokens.url("/moved")), "invoice", 307),
+        (Request::put(tokens.url("/moved")), "", 200),
+    ];
+    for (request, body, status) in cases {
+        let response = over.clone().oneshot(request.body(body.to_owned()).unwrap()).await;
+        assert_eq!(response.unwrap().status(), status);
+    }
+}

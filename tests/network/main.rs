@@ -3,6 +3,7 @@
 #![cfg(feature = "rustls")]
 
 mod company;
+mod errors;
 #[path = "../support/mod.rs"]
 mod support;
 
