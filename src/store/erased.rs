@@ -1,57 +1,75 @@
 //! Any store behind one type, with a time limit and the crate's error.
 
-use std::{any::TypeId, fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use tower::BoxError;
 
-use super::{MemoryStore, Snapshot, Store};
+use super::{Kind, Snapshot, Store, stall};
 use crate::{
     error::{self, Error, ErrorKind},
     util::untrusted,
 };
 
-pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
+/// The store that [`open`](super::open) chose. Clones share it, and its connections.
+#[derive(Clone, Debug)]
+pub struct OpenedStore(pub(crate) AnyStore);
+
+impl Store for OpenedStore {
+    async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
+        self.0.store.load(key).await
+    }
+
+    async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
+        self.0.store.swap(key, old, new).await
+    }
+
+    fn __kind(&self) -> Kind {
+        self.0.kind
+    }
+}
 
 #[derive(Clone)]
 pub(crate) struct AnyStore {
     store: Arc<dyn DynStore>,
-    shared: bool,
+    kind: Kind,
 }
 
 impl AnyStore {
     pub fn new<S: Store>(store: S) -> Self {
-        Self { store: Arc::new(store), shared: TypeId::of::<S>() != TypeId::of::<MemoryStore>() }
+        Self { kind: store.__kind(), store: Arc::new(store) }
     }
 
     /// Whether other processes can see it.
     pub fn is_shared(&self) -> bool {
-        self.shared
+        self.kind != Kind::Memory
     }
 
     pub async fn load(&self, key: &str) -> Result<Snapshot, Error> {
-        attempt("read", self.store.load(key)).await
+        self.attempt("read", self.store.load(key)).await
     }
 
     pub async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, Error> {
-        attempt("write to", self.store.swap(key, old, new)).await
+        self.attempt("write to", self.store.swap(key, old, new)).await
+    }
+
+    async fn attempt<T>(&self, verb: &str, work: Pending<'_, T>) -> Result<T, Error> {
+        let limit = match self.kind {
+            // Out of the way of its own limits, whose errors say more.
+            Kind::SelfTimed => stall::LONGEST_WAIT * 3,
+            Kind::Memory | Kind::Custom => stall::TIMEOUT,
+        };
+        untrusted::bounded(limit, work).await.map_err(|error| {
+            let cause = error::flatten(&*error);
+            Error::new(ErrorKind::Store, format!("could not {verb} the token store: {cause}"))
+        })
     }
 }
 
 impl fmt::Debug for AnyStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.shared { "shared" } else { "memory" })
+        f.write_str(if self.is_shared() { "shared" } else { "memory" })
     }
-}
-
-async fn attempt<T>(verb: &str, work: Pending<'_, T>) -> Result<T, Error> {
-    untrusted::bounded(TIMEOUT, work).await.map_err(|error| {
-        let cause = error::flatten(&*error);
-        let message = format!(
-            "could not {verb} the token store: {cause}; no token is requested until it works again"
-        );
-        Error::new(ErrorKind::Store, message)
-    })
 }
 
 type Pending<'a, T> = BoxFuture<'a, Result<T, BoxError>>;

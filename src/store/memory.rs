@@ -8,7 +8,7 @@ use std::{
 
 use tower::BoxError;
 
-use super::{Snapshot, Store};
+use super::{Kind, Snapshot, Store};
 use crate::util::sync::lock;
 
 /// Keeps records in memory. Clones share them.
@@ -46,6 +46,10 @@ impl Store for MemoryStore {
             values.insert(key.to_owned(), new.to_vec());
         }
         Ok(unchanged)
+    }
+
+    fn __kind(&self) -> Kind {
+        Kind::Memory
     }
 }
 

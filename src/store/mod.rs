@@ -5,8 +5,9 @@
 //! | [`MemoryStore`], the default | every manager in this process |
 //! | [`FolderStore`] | every process on one host |
 //! | `RedisStore`, with the `redis` feature | every machine |
+//! | `PostgresStore`, with the `postgres` feature | every machine |
 //!
-//! For any other database, implement [`Store`].
+//! [`open`] picks one from a setting's text. For any other database, implement [`Store`].
 //!
 //! # Example
 //!
@@ -23,16 +24,22 @@ mod erased;
 mod folder;
 mod memory;
 mod open;
+#[cfg(feature = "postgres")]
+mod postgres;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod remote;
 mod seal;
+mod stall;
 
 use std::{fmt, sync::Arc, time::SystemTime};
 
 use tower::BoxError;
 
-#[cfg(feature = "redis")]
-pub(crate) use self::redis::Address as RedisAddress;
+#[cfg(feature = "postgres")]
+pub use self::postgres::PostgresStore;
+use self::private::Kind;
 #[cfg(feature = "redis")]
 pub use self::redis::RedisStore;
 pub(crate) use self::{
@@ -40,7 +47,7 @@ pub(crate) use self::{
     open::{Location, open_at},
     seal::{Seal, Unopened},
 };
-pub use self::{folder::FolderStore, memory::MemoryStore};
+pub use self::{erased::OpenedStore, folder::FolderStore, memory::MemoryStore, open::open};
 
 /// A compare-and-swap register for each key.
 ///
@@ -97,6 +104,29 @@ pub trait Store: Send + Sync + 'static {
         old: Option<&[u8]>,
         new: &[u8],
     ) -> impl Future<Output = Result<bool, BoxError>> + Send;
+
+    #[doc(hidden)]
+    fn __kind(&self) -> Kind {
+        Kind::Custom
+    }
+}
+
+mod private {
+    /// What a manager must know of a store. Other crates cannot name it.
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub enum Kind {
+        /// No other process can see it.
+        Memory,
+        /// It queues calls, and fails them by itself when it stalls.
+        SelfTimed,
+        Custom,
+    }
+}
+
+/// For stores that put the key in a file name or a statement.
+fn check_key(key: &str) -> Result<(), BoxError> {
+    let is_plain = key.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    if is_plain { Ok(()) } else { Err("a key must hold only letters and digits".into()) }
 }
 
 impl<S: Store> Store for Arc<S> {
@@ -106,6 +136,10 @@ impl<S: Store> Store for Arc<S> {
 
     async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
         S::swap(self, key, old, new).await
+    }
+
+    fn __kind(&self) -> Kind {
+        S::__kind(self)
     }
 }
 

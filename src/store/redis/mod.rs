@@ -1,29 +1,31 @@
-//! The store for several machines.
+//! The Redis store.
+//!
+//! A load and a swap are each one script on one key. [`route`] takes it to a single server, to the
+//! primary that a [`sentinel`] names, or to the node of a [`cluster`] that has the key.
 
-mod address;
+mod cluster;
+mod node;
+mod options;
+mod route;
+mod sentinel;
+#[cfg(test)]
+mod tests;
+mod url;
 
 use std::{
     fmt,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
 
-use futures_util::future::BoxFuture;
-use redis::{Cmd, FromRedisValue, RedisResult, Value, aio::ConnectionLike};
+use redis::{Cmd, FromRedisValue, RedisResult, aio::ConnectionLike};
 use tower::BoxError;
 
-pub(crate) use self::address::Address;
-use super::{Snapshot, Store};
-use crate::{
-    error::Error,
-    util::{sync::lock, untrusted},
-};
+use self::{route::Route, url::Address};
+use super::{Kind, Snapshot, Store, open::Location};
+use crate::error::Error;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Two attempts fit into the time that the manager allows a store.
-const ATTEMPT_TIMEOUT: Duration =
-    Duration::from_millis(super::erased::TIMEOUT.as_millis() as u64 / 2 - 50);
+const DEFAULT_PREFIX: &str = "clear-auth:";
 
 /// A script, so that a cluster routes `TIME` with the key. An ACL may forbid `TIME`.
 const LOAD: &str = "
@@ -38,14 +40,11 @@ const SWAP: &str = "
     redis.call('SET', KEYS[1], ARGV[1])
     return 1";
 
-type Connection = Arc<dyn Fn(Cmd) -> BoxFuture<'static, RedisResult<Value>> + Send + Sync>;
-type Connect = dyn Fn() -> BoxFuture<'static, Result<Connection, BoxError>> + Send + Sync;
-
 /// Keeps each record under one Redis key, for several machines.
 ///
 /// It connects on first use and again after any error. Clones share the connection, and so can
 /// many managers. Its user needs `EVAL`, `GET`, `SET` and `TIME`, and `SELECT` for a database
-/// other than 0.
+/// other than 0. On a cluster it needs `CLUSTER SLOTS` and `ASKING` too.
 ///
 /// # Example
 ///
@@ -57,51 +56,51 @@ type Connect = dyn Fn() -> BoxFuture<'static, Result<Connection, BoxError>> + Se
 /// ```
 #[derive(Clone)]
 pub struct RedisStore {
-    link: Arc<Link>,
+    route: Arc<Route>,
     prefix: Arc<str>,
 }
 
-struct Link {
-    connect: Box<Connect>,
-    current: Mutex<Option<Connection>>,
-    /// Makes concurrent callers share one new connection.
-    connecting: Arc<tokio::sync::Mutex<()>>,
-}
-
 impl RedisStore {
-    /// A store at `redis://[user:password@]host[:port][/db][?prefix=…]`. `rediss://` adds TLS under
-    /// the system's roots, and needs the `rustls` feature.
+    /// A store at one of these URLs, which finds the new primary after a failover:
+    ///
+    /// - `redis://[user:password@]host[:port][/db]`
+    /// - `redis+cluster://[user:password@]host[:port][,…]`
+    /// - `redis+sentinel://[user:password@]host[:port][,…]/service[/db]`
+    ///
+    /// `rediss` in place of `redis` adds TLS, and needs the `rustls` feature. The options are
+    /// `prefix`, `ssl_ca_certs`, `sentinel_username` and `sentinel_password`.
     ///
     /// # Errors
     ///
     /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the URL is unusable. It is not quoted.
     pub fn new(url: &str) -> Result<Self, Error> {
-        Address::parse("the Redis URL", url).map(Self::at)
+        Self::at(&Location::new("the Redis URL", url))
     }
 
-    /// A store on a connection that reconnects by itself, such as a `ConnectionManager` or a
-    /// `ClusterConnection`.
+    /// A store on a connection of yours, which it can never replace.
+    ///
+    /// Prefer [`new`](Self::new) or [`from_fn`](Self::from_fn). Even a `ConnectionManager` does not
+    /// reconnect when its server is demoted or goes silent, and the store then fails for good.
     pub fn from_connection<C>(connection: C) -> Self
     where
         C: ConnectionLike + Clone + Send + Sync + 'static,
     {
-        Self::from_fn(move || std::future::ready(RedisResult::Ok(connection.clone())))
+        let connect = move || std::future::ready(RedisResult::Ok(connection.clone()));
+        Self::over(Route::custom(connect, false))
     }
 
-    /// A store that calls `connect` on first use and after any error. With Sentinel, that finds
-    /// the new primary after a failover.
+    /// A store that calls `connect` on first use and after any error, for a login that no URL can
+    /// express. Each call must open a new connection, to the primary.
     ///
     /// # Example
     ///
     /// ```
     /// use clear_auth::store::RedisStore;
-    /// use redis::sentinel::{SentinelClient, SentinelServerType::Master};
     ///
     /// let store = RedisStore::from_fn(|| async {
-    ///     let sentinels = vec!["redis://sentinel.internal:26379"];
-    ///     SentinelClient::build(sentinels, "tokens".into(), None, Master)?
-    ///         .get_async_connection()
-    ///         .await
+    ///     let url = std::fs::read_to_string("/run/secrets/redis-url")?;
+    ///     let client = redis::Client::open(url.trim())?;
+    ///     client.get_multiplexed_async_connection().await
     /// });
     /// ```
     pub fn from_fn<F, Fut, C, E>(connect: F) -> Self
@@ -111,14 +110,7 @@ impl RedisStore {
         C: ConnectionLike + Clone + Send + Sync + 'static,
         E: Into<BoxError>,
     {
-        let connect: Box<Connect> = Box::new(move || {
-            let connecting = connect();
-            Box::pin(async { connecting.await.map(erase).map_err(Into::into) })
-        });
-        Self {
-            link: Arc::new(Link { connect, current: Mutex::default(), connecting: Arc::default() }),
-            prefix: "clear-auth:".into(),
-        }
+        Self::over(Route::custom(connect, true))
     }
 
     /// Sets what each key starts with. The default is `clear-auth:`.
@@ -128,10 +120,31 @@ impl RedisStore {
         self
     }
 
-    pub(crate) fn at(address: Address) -> Self {
-        let prefix = address.prefix.clone();
-        let store = Self::from_fn(move || address.clone().connect());
-        prefix.into_iter().fold(store, Self::prefix)
+    /// Trusts a PEM bundle or a DER certificate, as well as the system's roots.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the certificate is unusable, or if the
+    /// store was not made from a URL with TLS.
+    #[cfg(feature = "rustls")]
+    pub fn root_certificate(mut self, certificate: impl Into<Vec<u8>>) -> Result<Self, Error> {
+        const SETTING: &str = "the root certificate";
+
+        let unused = || Error::config(SETTING, "needs a store whose URL starts with rediss");
+        let mut address = self.route.address().ok_or_else(unused)?.clone();
+        address.dialer.tls.as_mut().ok_or_else(unused)?.roots.add(SETTING, &certificate.into())?;
+        self.route = Arc::new(Route::to(address));
+        Ok(self)
+    }
+
+    pub(super) fn at(location: &Location<'_>) -> Result<Self, Error> {
+        let mut address = Address::parse(location)?;
+        let prefix = address.prefix.take();
+        Ok(prefix.into_iter().fold(Self::over(Route::to(address)), Self::prefix))
+    }
+
+    fn over(route: Route) -> Self {
+        Self { route: Arc::new(route), prefix: DEFAULT_PREFIX.into() }
     }
 
     fn script(&self, script: &str, key: &str) -> Cmd {
@@ -139,12 +152,18 @@ impl RedisStore {
         command.arg(script).arg(1).arg(format!("{}{key}", self.prefix));
         command
     }
+
+    async fn query<T: FromRedisValue>(&self, key: &str, command: &Cmd) -> Result<T, BoxError> {
+        let value = self.route.send(key, command).await;
+        let reply = value.and_then(|value| T::from_redis_value(value).map_err(|it| it.to_string()));
+        reply.map_err(|cause| format!("{}: {cause}", self.route).into())
+    }
 }
 
 impl Store for RedisStore {
     async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
         let (value, seconds, micros): (_, Option<u64>, Option<u32>) =
-            self.link.query(&self.script(LOAD, key)).await?;
+            self.query(key, &self.script(LOAD, key)).await?;
         let time = seconds.zip(micros).and_then(|(seconds, micros)| {
             UNIX_EPOCH
                 .checked_add(Duration::from_secs(seconds))?
@@ -154,49 +173,12 @@ impl Store for RedisStore {
     }
 
     async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
-        self.link.query(self.script(SWAP, key).arg(new).arg(old)).await
-    }
-}
-
-impl Link {
-    /// Tries twice, because a connection that sat idle may have died unnoticed.
-    async fn query<T: FromRedisValue>(self: &Arc<Self>, command: &Cmd) -> Result<T, BoxError> {
-        let value = match self.attempt(self.connection().await?, command).await.ok() {
-            Some(value) => value,
-            None => self.attempt(self.connection().await?, command).await?,
-        };
-        Ok(T::from_redis_value(value)?)
+        self.query(key, self.script(SWAP, key).arg(new).arg(old)).await
     }
 
-    async fn attempt(&self, connection: Connection, command: &Cmd) -> Result<Value, BoxError> {
-        let exchange = async { Ok(connection(command.clone()).await?.extract_error()?) };
-        let result = untrusted::bounded(ATTEMPT_TIMEOUT, exchange).await;
-        lock(&self.current).take_if(|current| result.is_err() && Arc::ptr_eq(current, &connection));
-        result
+    fn __kind(&self) -> Kind {
+        Kind::SelfTimed
     }
-
-    async fn connection(self: &Arc<Self>) -> Result<Connection, BoxError> {
-        let turn = self.connecting.clone().lock_owned().await;
-        if let Some(connection) = &*lock(&self.current) {
-            return Ok(connection.clone());
-        }
-        // In a task, so that a connection which is too slow for this caller is there for the next.
-        let link = self.clone();
-        let connecting = tokio::spawn(async move {
-            let connection = untrusted::bounded(CONNECT_TIMEOUT, (link.connect)()).await?;
-            *lock(&link.current) = Some(connection.clone());
-            drop(turn);
-            Ok(connection)
-        });
-        connecting.await?
-    }
-}
-
-fn erase(connection: impl ConnectionLike + Clone + Send + Sync + 'static) -> Connection {
-    Arc::new(move |command| {
-        let mut connection = connection.clone();
-        Box::pin(async move { connection.req_packed_command(&command).await })
-    })
 }
 
 impl fmt::Debug for RedisStore {
