@@ -1,18 +1,39 @@
-//! Real stores and real processes. With the `redis` feature, these tests need `redis-server`.
+//! Real stores and real processes. `tests/run` installs the servers that they need.
 
 #![cfg(unix)]
 
 #[cfg(feature = "cli")]
 mod cli;
 mod folder;
+mod folder_threads;
+mod folder_users;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod outages;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod port;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "postgres")]
+mod postgres_failover;
+#[cfg(feature = "postgres")]
+mod postgres_server;
 mod processes;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(feature = "redis")]
+mod redis_cluster;
+#[cfg(feature = "redis")]
+mod redis_faults;
+#[cfg(feature = "redis")]
+mod redis_sentinel;
 #[cfg(feature = "redis")]
 mod redis_server;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;
+#[cfg(all(feature = "rustls", feature = "postgres", feature = "redis"))]
+mod tls;
+mod workspaces;
 
 use support::{MINUTE, ms};
 

@@ -30,7 +30,16 @@ pub struct App {
 
 impl App {
     pub fn start(clear: &FakeClear, store: impl AsRef<OsStr>) -> Self {
+        Self::start_with(clear, store, &[])
+    }
+
+    pub fn start_with(
+        clear: &FakeClear,
+        store: impl AsRef<OsStr>,
+        variables: &[(&str, &str)],
+    ) -> Self {
         let mut command = rerun("processes::apps_without_a_shared_store_revoke_each_other");
+        command.envs(variables.iter().copied());
         command.env("CLEAR_BASE_URL", clear.url()).env("CLEAR_CLIENT_SECRET", clear.secret());
         command.env("CLEAR_TOKEN_STORE", store).env("CLEAR_TOKEN_QUOTA", "100000/day");
         let mut child = command.spawn().unwrap();
@@ -73,6 +82,9 @@ async fn be_an_app() {
         match command.as_str() {
             "call" => call().await,
             "rotate" => drop(tokens.rotate().await.unwrap()),
+            "rotate when the store is back" => {
+                eventually(async || tokens.rotate().await.is_ok()).await
+            }
             "load" => progress.extend((0..4).map(|_| {
                 let (call, (done, calls)) = (call.clone(), watch::channel(0));
                 tokio::spawn(async move {
@@ -155,4 +167,22 @@ pub async fn a_stopped_holder_is_taken_over(store: impl AsRef<OsStr>) {
     holder.finish().await;
     other.run("call").await;
     assert_eq!((clear.counts().token_requests, clear.counts().refused), (2, 0));
+}
+
+/// No call fails, and afterwards the apps still share each new token.
+#[cfg(any(feature = "postgres", feature = "redis"))]
+pub async fn a_failover_under_load_costs_nothing(store: &str, fail_over: impl AsyncFnOnce()) {
+    let clear = fake().await;
+    let mut apps = [(); 3].map(|()| App::start(&clear, store));
+    all(&mut apps, "load").await;
+    all(&mut apps, "catch up").await;
+
+    fail_over().await;
+    all(&mut apps, "catch up").await;
+    assert_eq!(clear.counts().token_requests, 1);
+    for turn in 0..3 {
+        apps[turn].run("rotate when the store is back").await;
+        all(&mut apps, "catch up").await;
+        assert_eq!(clear.counts().token_requests, 2 + turn as u64);
+    }
 }

@@ -1,6 +1,6 @@
 //! A real `redis-server` on a free port, which keeps nothing on disk unless it is told to.
 
-use std::{net::TcpListener, process::Stdio};
+use std::process::Stdio;
 
 use redis::aio::MultiplexedConnection;
 use tempfile::TempDir;
@@ -9,15 +9,13 @@ use tokio::{
     process::{Child, Command},
 };
 
+pub use crate::port::free_port;
+
 pub struct Redis {
     pub port: u16,
     pub process: Child,
     config: String,
     folder: TempDir,
-}
-
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 impl Redis {
