@@ -8,8 +8,10 @@ pub(super) mod url;
 
 #[cfg(feature = "redis")]
 pub(super) use self::link::SILENCE;
+#[cfg(any(feature = "redis", feature = "rustls"))]
+pub(super) use self::socket::Stream;
 pub(super) use self::{
     link::{Link, Task, twice},
     race::first_to_answer,
-    socket::{Host, Stream},
+    socket::Host,
 };
