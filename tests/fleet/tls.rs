@@ -100,6 +100,27 @@ async fn each_sslmode_checks_what_it_does_in_libpq() {
     assert!(outcome(required).await.contains("does not support TLS"));
 }
 
+/// `openssl req -x509`, which PostgreSQL's manual uses, marks its certificate as a CA's.
+#[tokio::test]
+async fn a_self_signed_certificate_can_be_its_own_root() {
+    let self_signed = |key: &KeyPair| {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.self_signed(key).unwrap().pem()
+    };
+    let key = KeyPair::generate().unwrap();
+    let (own, other) = (self_signed(&key), self_signed(&KeyPair::generate().unwrap()));
+    let files = [("server.crt", &*own), ("server.key", &key.serialize_pem())];
+    let postgres = Postgres::start_with("ssl = on", &files).await;
+    let store = |mode: &str, root: &str| {
+        let store = PostgresStore::new(&format!("{}?sslmode={mode}", postgres.url())).unwrap();
+        store.root_certificate(root).unwrap()
+    };
+    assert_eq!(outcome(store("verify-ca", &own)).await, "works");
+    assert!(outcome(store("verify-ca", &other)).await.contains("invalid peer certificate"));
+    assert!(outcome(store("verify-full", &own)).await.contains("not valid for name"));
+}
+
 #[tokio::test]
 async fn postgres_takes_a_root_in_code_or_from_the_variable() {
     let files = Files::new();

@@ -64,10 +64,20 @@ where
     Box::pin(async move {
         match login.ssl_mode(mode).connect_raw(stream, tls).await {
             Ok((client, driver)) => Ok((client, Task::spawn(driver))),
-            Err(error) if describe(&error).contains("password missing") => {
-                Err("it needs a password, in the URL or PGPASSWORD; .pgpass is not read".into())
-            }
-            Err(error) => Err(describe(&error).into()),
+            Err(error) => Err(advise(describe(&error)).into()),
         }
     })
+}
+
+fn advise(failure: String) -> String {
+    let advice = if failure.contains("password missing") {
+        "give one in the URL or PGPASSWORD, since .pgpass is not read"
+    } else if failure.contains("UnknownIssuer") {
+        "give its CA in CLEAR_CA_FILE or `sslrootcert`"
+    } else if failure.contains("UnsupportedCertVersion") {
+        "reissue its certificate as X.509 version 3"
+    } else {
+        return failure;
+    };
+    format!("{failure}; {advice}")
 }

@@ -129,6 +129,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         if self.mode > SslMode::Require {
+            let mut as_root = RootCertStore::empty();
+            as_root.add(certificate.clone())?;
             let certificate = ParsedCertificate::try_from(certificate)?;
             let is_under = |roots| {
                 let algorithms = self.algorithms.all;
@@ -140,8 +142,13 @@ impl ServerCertVerifier for Verifier {
                     algorithms,
                 )
             };
-            if self.mode == SslMode::VerifyFull || is_under(&self.private).is_err() {
+            // A self-signed certificate that is given as the root. The handshake proves its key.
+            let is_root = self.private.roots.iter().any(|root| Some(root) == as_root.roots.first());
+            let is_private = is_root || is_under(&self.private).is_ok();
+            if !is_private {
                 is_under(&self.trusted)?;
+            }
+            if !is_private || self.mode == SslMode::VerifyFull {
                 verify_server_name(&certificate, name)?;
             }
         }

@@ -156,6 +156,12 @@ impl Tls {
     async fn open_as(&self, name: &str, host: &Host) -> Result<Stream, BoxError> {
         let connector = tokio_rustls::TlsConnector::from(self.roots.client_config()?);
         let stream = connector.connect(name.to_owned().try_into()?, host.connect().await?).await;
-        Ok(Box::new(stream.map_err(|error| format!("TLS failed: {error}"))?))
+        let stream = stream.map_err(|error| match error.to_string() {
+            error if error.contains("UnknownIssuer") => {
+                format!("TLS failed: {error}; give its CA in CLEAR_CA_FILE or `ssl_ca_certs`")
+            }
+            error => format!("TLS failed: {error}"),
+        })?;
+        Ok(Box::new(stream))
     }
 }
