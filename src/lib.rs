@@ -31,13 +31,19 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `rustls` (default) | TLS and proxies for the built-in clients |
+//! | `rustls` (default) | TLS and proxies for the built-in clients, with rustls's ring provider |
+//! | `aws-lc-rs` | the same with rustls's default provider, aws-lc-rs |
+//! | `rustls-no-provider` | the same with whichever provider the app installs |
 //! | `reqwest` | `ClearAuthMiddleware`, `redirect::reqwest` and `Transport::from_reqwest` |
 //! | `tower-http` | `redirect::tower_http` |
 //! | `redis` | `store::RedisStore` |
+//! | `postgres` | `store::PostgresStore` |
 //! | `metrics` | counters and gauges, through the `metrics` crate |
 //! | `testing` | a fake Clear, and a conformance check for stores |
-//! | `cli` | the `clear-auth` command |
+//! | `cli` | the `clear-auth` command, with the gateway |
+//!
+//! rustls picks no provider by itself when two are on. So an app that uses rustls with its default
+//! features needs `default-features = false, features = ["aws-lc-rs"]` for this crate.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -53,33 +59,40 @@ pub mod testing;
 mod client;
 mod endpoint;
 mod error;
+mod fleet;
 mod layer;
+mod limits;
 mod manager;
 #[cfg(feature = "reqwest")]
 mod middleware;
 mod net;
 mod policy;
 mod quota;
+mod refusal;
 mod replay;
 mod scope;
 mod secret;
 mod settings;
+mod shared;
+mod telemetry;
 mod util;
+mod worker;
 
 #[cfg(feature = "reqwest")]
 pub use self::middleware::ClearAuthMiddleware;
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 pub use self::net::TransportBuilder;
 pub use self::{
-    client::*,
+    client::{Client, ClientBuilder, ClientError, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
     layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming},
-    manager::{State, Status, Token, TokenManager},
+    manager::TokenManager,
     net::Transport,
     quota::Quota,
     replay::ReplayBody,
     secret::Secret,
-    settings::Builder,
+    settings::{Builder, Settings},
+    shared::{State, Status, StoreOutage, Token},
 };
 
 #[cfg(doctest)]

@@ -1,31 +1,35 @@
 //! The client secret, and where to find its current value.
 
 use std::{
+    borrow::Cow,
     fmt,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
 use futures_util::future::BoxFuture;
+use tokio::sync::{Mutex, Semaphore};
 use tower::BoxError;
 
 use crate::{
     error::{self, Error},
+    limits::SECRET_READ,
     util::{credential::Credential, text, untrusted},
 };
 
-const READ_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_FILE: u64 = 16 * 1024;
+
+/// A read from a hung disk never gives its thread back, and Tokio's other users need theirs.
+static READING_THREADS: Semaphore = Semaphore::const_new(16);
 
 /// A client secret: fixed text, a file, or a callback.
 ///
 /// Spaces, line endings, wrapping quotes and a byte-order mark are dropped, and UTF-16 is decoded.
 ///
-/// A file or callback is read again before each token request, and every 5 s while token requests
-/// fail. A new value has its own token and budget. If a read fails, the last value stays in use.
+/// A file or callback is read again before each token request, at least once a minute, and every 5 s
+/// during a fault. A new value has its own token and budget. If a read fails, the last value stays in use.
 ///
 /// # Example
 ///
@@ -38,14 +42,15 @@ const MAX_FILE: u64 = 16 * 1024;
 /// ```
 #[derive(Clone)]
 pub struct Secret {
-    setting: &'static str,
+    setting: Cow<'static, str>,
     source: Source,
 }
 
 #[derive(Clone)]
 enum Source {
     Fixed(Result<Credential, &'static str>),
-    File(PathBuf),
+    /// Locked during a read, so that one hung file holds one thread.
+    File(PathBuf, Arc<Mutex<()>>),
     Callback(Arc<dyn Fn() -> BoxFuture<'static, Result<String, BoxError>> + Send + Sync>),
 }
 
@@ -54,8 +59,8 @@ impl Secret {
     pub fn from_file(path: impl Into<PathBuf>) -> Self {
         let path = path.into();
         Self {
-            setting: "the client secret's file",
-            source: Source::File(std::path::absolute(&path).unwrap_or(path)),
+            setting: "the client secret's file".into(),
+            source: Source::File(std::path::absolute(&path).unwrap_or(path), Arc::default()),
         }
     }
 
@@ -77,7 +82,7 @@ impl Secret {
         E: Into<BoxError>,
     {
         Self {
-            setting: "the client secret from the callback",
+            setting: "the client secret from the callback".into(),
             source: Source::Callback(Arc::new(move || {
                 let reading = read();
                 Box::pin(async { reading.await.map_err(Into::into) })
@@ -85,9 +90,27 @@ impl Secret {
         }
     }
 
+    /// Its value now, without padding or quotes. Keep it out of logs.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if it cannot be read, or is not one line of
+    /// printable ASCII.
+    pub async fn expose(&self) -> Result<String, Error> {
+        if self.can_change() {
+            untrusted::require_runtime()?;
+        }
+        Ok(self.read().await?.expose().to_owned())
+    }
+
     /// Sets what errors call it.
-    pub(crate) fn named(self, setting: &'static str) -> Self {
-        Self { setting, ..self }
+    pub(crate) fn named(self, setting: impl Into<Cow<'static, str>>) -> Self {
+        Self { setting: setting.into(), ..self }
+    }
+
+    /// The same, for errors that should not call it a client secret.
+    pub(crate) fn renamed(self, what: &str) -> Self {
+        Self { setting: self.setting.replace("the client secret", what).into(), ..self }
     }
 
     pub(crate) fn can_change(&self) -> bool {
@@ -98,7 +121,7 @@ impl Secret {
     pub(crate) fn read_blocking(&self) -> Result<Option<Credential>, Error> {
         match &self.source {
             Source::Callback(_) => Ok(None),
-            Source::File(path) => self.parse(read_file(path)).map(Some),
+            Source::File(path, _) => self.parse(read_file(path)).map(Some),
             Source::Fixed(value) => self.check(value.clone()).map(Some),
         }
     }
@@ -106,13 +129,9 @@ impl Secret {
     pub(crate) async fn read(&self) -> Result<Credential, Error> {
         let text = match &self.source {
             Source::Fixed(value) => return self.check(value.clone()),
-            Source::Callback(read) => {
-                untrusted::bounded(READ_TIMEOUT, async { read().await }).await
-            }
-            Source::File(path) => {
-                let path = path.clone();
-                let reading = tokio::task::spawn_blocking(move || read_file(&path));
-                untrusted::bounded(READ_TIMEOUT, async { reading.await? }).await
+            Source::Callback(read) => untrusted::bounded(SECRET_READ, async { read().await }).await,
+            Source::File(path, turn) => {
+                untrusted::bounded(SECRET_READ, read_file_in_turn(path.clone(), turn.clone())).await
             }
         };
         self.parse(text)
@@ -121,14 +140,23 @@ impl Secret {
     fn parse(&self, text: Result<String, BoxError>) -> Result<Credential, Error> {
         let text = text.map_err(|error| {
             let cause = error::flatten(&*error);
-            Error::config(self.setting, format!("cannot be read: {cause}"))
+            Error::config(&self.setting, format!("cannot be read: {cause}"))
         })?;
         self.check(Credential::parse(&text))
     }
 
     fn check(&self, value: Result<Credential, &str>) -> Result<Credential, Error> {
-        value.map_err(|problem| Error::config(self.setting, problem))
+        value.map_err(|problem| Error::config(&self.setting, problem))
     }
+}
+
+async fn read_file_in_turn(path: PathBuf, turn: Arc<Mutex<()>>) -> Result<String, BoxError> {
+    let held = (turn.lock_owned().await, READING_THREADS.acquire().await?);
+    let reading = tokio::task::spawn_blocking(move || {
+        let _held = held;
+        read_file(&path)
+    });
+    reading.await?
 }
 
 /// Errors leave out the path, which may be the secret itself in the wrong variable.
@@ -144,7 +172,7 @@ fn read_file(path: &Path) -> Result<String, BoxError> {
 impl From<&[u8]> for Secret {
     fn from(bytes: &[u8]) -> Self {
         Self {
-            setting: "the client secret",
+            setting: "the client secret".into(),
             source: Source::Fixed(Credential::parse(&text::decode(bytes))),
         }
     }

@@ -1,36 +1,37 @@
 //! Clear's token endpoint: one request out, and what the reply meant.
 
 mod expiry;
+mod explain;
 mod redact;
-mod refusal;
 mod reply;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
-use http::{HeaderName, HeaderValue, Request, Uri, header, response};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri, header, response};
 use http_body_util::BodyExt;
 use tower::BoxError;
 
 use self::redact::Redactor;
 pub(crate) use self::{
     expiry::Expiry,
-    reply::{Failure, Grant, Reply},
+    reply::{Grant, Reply},
 };
 use crate::{
-    error::{self, Error, ErrorKind},
-    net::{self, Transport},
+    error::{self, Failure},
+    net::{self, Connection, Transport},
     util::{credential::Credential, untrusted},
 };
 
 pub(crate) const TOKEN_PATH: &str = "/integration/v1/authz/token";
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const SECRET_HEADER: HeaderName = HeaderName::from_static("x-clear-client-secret");
 const MAX_REPLY: usize = 64 * 1024;
 
-const SECRET_HEADER: HeaderName = HeaderName::from_static("x-clear-client-secret");
-const FIXED_HEADERS: [(HeaderName, &str); 4] = [
+const DEFAULT_HEADERS: [(HeaderName, &str); 5] = [
     (header::ACCEPT, "application/json"),
+    // With no such header, a server may use any coding.
+    (header::ACCEPT_ENCODING, "identity"),
     (header::CACHE_CONTROL, "no-cache, no-store"),
     (header::PRAGMA, "no-cache"),
     (header::USER_AGENT, concat!("clear-auth/", env!("CARGO_PKG_VERSION"))),
@@ -40,6 +41,9 @@ const FIXED_HEADERS: [(HeaderName, &str); 4] = [
 pub(crate) struct Endpoint {
     pub url: Uri,
     pub transport: Transport,
+    pub timeout: Duration,
+    /// The user's, which replace any defaults of the same name.
+    pub headers: HeaderMap,
 }
 
 /// As much of a reply as arrived.
@@ -51,12 +55,24 @@ struct Received {
 }
 
 impl Endpoint {
-    /// Asks for a token, exactly once. `previous` is only used to keep it out of error text.
-    pub async fn request(&self, secret: &Credential, previous: Option<&Credential>) -> Reply {
-        let redactor = Redactor::new([secret].into_iter().chain(previous));
+    /// Gets ready for one request, and sends nothing. `secret` is only kept out of error text.
+    pub async fn connect(&self, secret: &Credential) -> Result<Connection, Failure> {
+        self.transport.connect(&self.url).await.map_err(|error| {
+            self.unanswered(false, &self.redactor(secret, None).clean(&error::flatten(&*error)))
+        })
+    }
+
+    /// Asks for a token, exactly once. `previous` is only kept out of error text.
+    pub async fn request(
+        &self,
+        connection: Connection,
+        secret: &Credential,
+        previous: Option<&Credential>,
+    ) -> Reply {
+        let redactor = self.redactor(secret, previous);
         let mut received = Received::default();
-        let interruption =
-            untrusted::bounded(TIMEOUT, self.exchange(secret, &mut received)).await.err();
+        let exchange = self.exchange(connection, secret, &mut received);
+        let interruption = untrusted::bounded(self.timeout, exchange).await.err();
         let cause = interruption.as_ref().map(|error| redactor.clean(&error::flatten(&**error)));
 
         match received.head {
@@ -64,18 +80,24 @@ impl Endpoint {
             Some(head) => reply::read(&head, &received.body, cause, redactor),
             None => {
                 let sent = !interruption.as_ref().is_some_and(net::failed_to_connect);
-                self.unanswered(sent, &cause.unwrap_or_default())
+                Reply { date: None, result: Err(self.unanswered(sent, &cause.unwrap_or_default())) }
             }
         }
     }
 
-    async fn exchange(&self, secret: &Credential, received: &mut Received) -> Result<(), BoxError> {
+    async fn exchange(
+        &self,
+        mut connection: Connection,
+        secret: &Credential,
+        received: &mut Received,
+    ) -> Result<(), BoxError> {
         let mut request = Request::get(&self.url).body(())?;
         let headers = request.headers_mut();
-        headers.extend(FIXED_HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        headers.extend(DEFAULT_HEADERS.map(|(name, it)| (name, HeaderValue::from_static(it))));
+        headers.extend(self.headers.clone());
         headers.insert(SECRET_HEADER, secret.header_value());
 
-        let (head, mut body) = self.transport.send(request).await?.into_parts();
+        let (head, mut body) = connection.send(request).await?.into_parts();
         received.head = Some(head);
         while let Some(frame) = body.frame().await {
             let data = frame?.into_data().unwrap_or_default();
@@ -88,7 +110,18 @@ impl Endpoint {
         Ok(())
     }
 
-    fn unanswered(&self, sent: bool, cause: &str) -> Reply {
+    fn redactor(&self, secret: &Credential, previous: Option<&Credential>) -> Redactor {
+        let mut redactor = Redactor::new([secret].into_iter().chain(previous));
+        // A gateway's key may be among them. Hiding a short word would hide much else.
+        let words =
+            self.headers.values().filter_map(|it| it.to_str().ok()).flat_map(|it| it.split(' '));
+        for word in words.filter(|word| word.len() >= redact::FRAGMENT) {
+            redactor.hide(Credential::parse(word).ok());
+        }
+        redactor
+    }
+
+    fn unanswered(&self, sent: bool, cause: &str) -> Failure {
         let url = &self.url;
         let message = if sent {
             format!("the token request to {url} got no reply: {cause}; check the network")
@@ -98,13 +131,6 @@ impl Endpoint {
                  check the URL, the network, the proxy and the trusted roots"
             )
         };
-        Reply {
-            date: None,
-            result: Err(Failure {
-                error: Error::new(ErrorKind::Transport, message),
-                sent,
-                retry_after: None,
-            }),
-        }
+        Failure::unanswered(message, sent)
     }
 }

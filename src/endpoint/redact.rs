@@ -6,7 +6,7 @@ const MAX_CHARS: usize = 300;
 
 /// A word that shares this many bytes in a row with a credential is taken for an echo of it. That
 /// catches echoes that were cut short, escaped or percent-encoded.
-const FRAGMENT: usize = 8;
+pub(super) const FRAGMENT: usize = 8;
 
 /// Longer than a UUID and shorter than a token: catches tokens that this process never held.
 const OPAQUE: usize = 48;

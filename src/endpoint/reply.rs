@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use http::{header, response::Parts};
+use http::{StatusCode, header, response::Parts};
 use serde_json::Value;
 
-use super::{Expiry, Redactor, refusal};
+use super::{Expiry, Redactor, explain};
 use crate::{
-    error::{Error, ErrorKind},
+    error::{Error, ErrorKind, Failure, RetryAfter},
     util::{credential::Credential, text, time::Time},
 };
 
@@ -24,29 +24,6 @@ pub(crate) struct Reply {
 pub(crate) struct Grant {
     pub token: Credential,
     pub expiry: Expiry,
-}
-
-#[derive(Debug)]
-pub(crate) struct Failure {
-    pub error: Error,
-    /// Whether the request may have reached Clear.
-    pub sent: bool,
-    pub retry_after: Option<RetryAfter>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum RetryAfter {
-    Delay(Duration),
-    Date(Time),
-}
-
-impl RetryAfter {
-    pub fn delay(self, now: Time) -> Duration {
-        match self {
-            Self::Delay(delay) => delay,
-            Self::Date(date) => date.since(now),
-        }
-    }
 }
 
 /// `interruption` says why the body stopped short, if it did. The old token is dead by now, so
@@ -69,25 +46,35 @@ pub(super) fn read(
         token => {
             redactor.hide(token);
             let error = match interruption {
-                Some(cause) => refusal::torn(head.status, &cause),
-                None => refusal::explain(head.status, &body, &json, &redactor),
+                Some(cause) => explain::torn(head.status, &cause),
+                None => explain::explain(head.status, &body, &json, &redactor),
             };
-            failed(head, error)
+            failed(head, error, json.is_null() && !body.trim().is_empty())
         }
     }
 }
 
 pub(super) fn oversized(head: &Parts) -> Reply {
-    failed(head, refusal::oversized(head.status))
+    failed(head, explain::oversized(head.status), true)
 }
 
-fn failed(head: &Parts, error: Error) -> Reply {
-    // Any gateway can make these, and its clock must not expire a token or refill the budget.
-    let anyones =
-        matches!(error.kind(), ErrorKind::Server | ErrorKind::BadReply | ErrorKind::Transport);
+/// `is_page` says that the body is neither JSON nor empty, as a proxy's or a gateway's would be.
+fn failed(head: &Parts, error: Error, is_page: bool) -> Reply {
+    use ErrorKind::{IpNotAllowed, Quota, SecretMissing, SecretRejected, Server};
+
+    let retry_after = retry_after(head);
+    let asks_to_wait = head.status == StatusCode::SERVICE_UNAVAILABLE && retry_after.is_some();
+    let affects_fleet = match error.kind() {
+        SecretRejected => true,
+        Quota => !is_page,
+        Server => !error.details().is_empty() || (asks_to_wait && !is_page),
+        _ => false,
+    };
+    // Any gateway can make the others, and its clock must not expire a token or refill the budget.
+    let is_clears = matches!(error.kind(), SecretMissing | SecretRejected | IpNotAllowed);
     Reply {
-        date: date(head).filter(|_| !anyones),
-        result: Err(Failure { error, sent: true, retry_after: retry_after(head) }),
+        date: date(head).filter(|_| is_clears),
+        result: Err(Failure { error, sent: true, affects_fleet, retry_after, date: date(head) }),
     }
 }
 

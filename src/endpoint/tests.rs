@@ -4,8 +4,11 @@ use jiff::{Timestamp, tz::Offset};
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::{reply::RetryAfter, *};
-use crate::util::{property, time::Time};
+use super::*;
+use crate::{
+    error::{Error, RetryAfter},
+    util::{property, time::Time},
+};
 
 const SECRET: &str = "Zm9v/YmFy+YmF6@c2VjcmV0==";
 const APRIL: Time = Time(1_681_244_484_000);
@@ -27,8 +30,10 @@ async fn request_to(response: http::Response<String>) -> (Reply, Vec<Request<Str
         log.lock().unwrap().push(request);
         std::future::ready(Ok::<_, BoxError>(response.clone()))
     }));
-    let endpoint = Endpoint { url: Uri::from_static("https://clear.test/token"), transport };
-    let reply = endpoint.request(&Credential::parse(SECRET).unwrap(), None).await;
+    let url = Uri::from_static("https://clear.test/token");
+    let endpoint = Endpoint { url, transport, timeout: Duration::MAX, headers: HeaderMap::new() };
+    let secret = Credential::parse(SECRET).unwrap();
+    let reply = endpoint.request(endpoint.connect(&secret).await.unwrap(), &secret, None).await;
     (reply, std::mem::take(&mut *seen.lock().unwrap()))
 }
 
@@ -65,6 +70,10 @@ fn every_iso_8601_form_gives_the_expiry() {
         "20230411T202124Z",
         "2023-101T20:21:24Z",
         "2023-W15-2T20:21:24Z",
+        "2023W152T2021,4",
+        "2023101T172124−0300",
+        "2023-04-11 20:21:24 UTC",
+        "2023-04-12 01:51:24 +0530",
     ] {
         assert_eq!(expiry(text), Expiry::At(APRIL), "{text}");
     }
@@ -75,9 +84,14 @@ fn every_iso_8601_form_gives_the_expiry() {
 
 #[test]
 fn an_unreadable_expiry_keeps_the_token() {
-    for value in
-        [json!(""), json!("tomorrow"), json!("2023-13-45T00:00:00Z"), json!(3600), json!({})]
-    {
+    for value in [
+        json!(""),
+        json!("tomorrow"),
+        json!("2023-04"),
+        json!("2023-13-45T00:00:00Z"),
+        json!(3600),
+        json!({}),
+    ] {
         assert_eq!(expiry(&value), Expiry::Unreadable, "{value}");
     }
 }
@@ -119,6 +133,7 @@ async fn it_sends_one_plain_get_and_follows_no_redirect() {
 
     let [request] = requests.try_into().unwrap();
     assert_eq!((request.method().as_str(), request.body().as_str()), ("GET", ""));
+    assert_eq!(request.headers()["accept-encoding"], "identity");
     assert_eq!(request.headers()["cache-control"], "no-cache, no-store");
     assert_eq!(request.headers()["x-clear-client-secret"], SECRET);
     assert!(request.headers()["x-clear-client-secret"].is_sensitive());

@@ -1,5 +1,6 @@
 //! The crate's one error type.
 
+mod failure;
 mod find;
 
 use std::{fmt, sync::Arc, time::SystemTime};
@@ -7,6 +8,7 @@ use std::{fmt, sync::Arc, time::SystemTime};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::failure::{Failure, RetryAfter};
 use crate::util::time::Time;
 
 /// Why a token could not be had, or why a 401 was not retried.
@@ -33,9 +35,8 @@ pub struct Error {
     marker: find::Marker,
 }
 
-/// The part of an [`Error`] that replicas share through the record. An older release cannot read a
-/// new kind there, so storing one needs a new format version.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The part of an [`Error`] that holds for whoever meets it, and whenever.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Report {
     pub kind: ErrorKind,
     pub message: String,
@@ -75,7 +76,7 @@ pub enum ErrorKind {
     /// A request was answered with a redirect, and the request that followed was refused. The first
     /// may have taken effect, so it was not sent again.
     Redirected,
-    /// A token was needed after `TokenManager::shutdown`.
+    /// A token was needed after [`shutdown`](crate::TokenManager::shutdown).
     Shutdown,
 }
 
@@ -110,6 +111,11 @@ impl Error {
 
     pub(crate) fn report(&self) -> &Report {
         &self.report
+    }
+
+    pub(crate) fn with_advice(&self, advice: &str) -> Self {
+        let message = format!("{}; {advice}", self.report.message);
+        Self::from_report(Report { message, ..self.report().clone() })
     }
 
     pub(crate) fn with_retry_at(mut self, time: SystemTime) -> Self {

@@ -20,7 +20,7 @@ use http::{HeaderMap, Method, StatusCode, Uri, header};
 
 use crate::{
     error::{Error, ErrorKind},
-    manager::Route,
+    refusal::Route,
     scope::Scope,
     util::origin::Origin,
 };

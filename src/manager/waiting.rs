@@ -1,55 +1,71 @@
 //! How a caller waits when the slot cannot serve it.
 
-use std::pin::pin;
+use std::{pin::pin, time::Duration};
 
 use tokio::{
-    runtime::Handle,
     sync::oneshot,
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{
-    TokenManager,
-    inbox::{Answer, Message, Need, Waiter},
-    slot::{GRACE, Live, Phase},
-    telemetry, worker,
+use super::TokenManager;
+use crate::{
+    error::{Error, ErrorKind},
+    limits::REFRESH_GRACE,
+    shared::{Answer, Current, Message, Need, Phase, Slot, Waiter},
+    telemetry,
+    util::untrusted::require_runtime,
 };
-use crate::error::{Error, ErrorKind};
 
 /// A runtime that is shutting down drops every worker at once, so restarts must have an end.
 const RESTARTS: usize = 16;
 
 impl TokenManager {
+    /// The slot's token, if a request may go with it right now.
+    #[inline(always)]
+    pub(super) fn ready_token<'a>(&self, slot: &'a Slot) -> Option<&'a Current> {
+        slot.fresh().or_else(|| self.ready_token_if_late(slot))
+    }
+
+    /// The worker is busy or late, so it is checked on. It may be on a runtime that has stalled.
+    #[cold]
+    fn ready_token_if_late<'a>(&self, slot: &'a Slot) -> Option<&'a Current> {
+        let current = slot.ready()?;
+        let _ = self.ensure_running();
+        Some(current)
+    }
+
     pub(super) async fn usable_token(&self) -> Result<Answer, Error> {
-        let from_slot = |live: &Live| Answer { live: live.clone(), witness: false };
-        let slot = self.board().slot.load_full();
-        if let Some(live) = slot.ready() {
-            return Ok(from_slot(live));
+        let from_slot = |it: &Current| Answer { current: it.clone(), caused_refresh: false };
+        let slot = self.shared().slot.load_full();
+        if let Some(current) = self.ready_token(&slot) {
+            return Ok(from_slot(current));
         }
         let grace_ends = match &slot.phase {
             Phase::Blocked { until, error } if Instant::now() < *until => return Err(error.clone()),
             Phase::Refreshing { grace_ends } => *grace_ends,
-            _ => Instant::now() + GRACE,
+            _ => Instant::now() + REFRESH_GRACE,
         };
 
-        let mut answer = pin!(self.ask_worker(Need::Token));
+        let old_token = || self.shared().slot.load().unexpired().map(from_slot);
+        let mut answer = pin!(self.post_and_wait(Need::Token));
         let limited = self.within_limit(async {
             if let Ok(answer) = timeout_at(grace_ends, &mut answer).await {
                 return answer;
             }
-            let old = self.board().slot.load().unexpired().map(from_slot);
-            match old {
+            match old_token() {
                 Some(old) => Ok(old),
                 None => answer.await,
             }
         });
         // A wait limit below the grace must not fail a request that has a token to go with.
-        limited
-            .await
-            .or_else(|error| self.board().slot.load().unexpired().map(from_slot).ok_or(error))
+        limited.await.or_else(|error| old_token().ok_or(error))
     }
 
-    pub(super) async fn within_limit(
+    pub(super) async fn ask_worker(&self, need: Need) -> Result<Answer, Error> {
+        self.within_limit(self.post_and_wait(need)).await
+    }
+
+    async fn within_limit(
         &self,
         waiting: impl Future<Output = Result<Answer, Error>>,
     ) -> Result<Answer, Error> {
@@ -66,21 +82,25 @@ impl TokenManager {
         })
     }
 
-    pub(super) async fn ask_worker(&self, need: Need) -> Result<Answer, Error> {
+    async fn post_and_wait(&self, need: Need) -> Result<Answer, Error> {
         for _ in 0..RESTARTS {
-            let (reply, answer) = oneshot::channel();
-            self.board().inbox.post(Message::Waiting(Waiter { need, reply }));
-            worker::start(&self.inner.worker);
-            // The sender is dropped if the worker's runtime goes away.
-            if let Ok(answer) = answer.await {
+            let (reply, mut answer) = oneshot::channel();
+            self.shared().inbox.post(Message::Waiting(Waiter { need, reply }));
+            let answer = loop {
+                if let Ok(answer) = timeout(self.ensure_running()?, &mut answer).await {
+                    break answer;
+                }
+            };
+            // The sender is dropped if the worker leaves its runtime.
+            if let Ok(answer) = answer {
                 return answer;
             }
         }
         Err(Error::config("the Tokio runtime", "is shutting down"))
     }
-}
 
-/// Tokio's timers would panic without one.
-pub(super) fn require_runtime() -> Result<Handle, Error> {
-    Handle::try_current().map_err(|_| Error::config("clear-auth", "needs a Tokio runtime"))
+    /// Returns how soon a caller who is still waiting should call again.
+    pub(super) fn ensure_running(&self) -> Result<Duration, Error> {
+        Ok(self.inner.task.ensure_running(&require_runtime()?, self.shared()))
+    }
 }

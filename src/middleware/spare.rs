@@ -9,7 +9,8 @@ use reqwest::{Body, Request, Response, Url};
 use crate::{
     error::Error,
     layer::{Buffer, Trail},
-    manager::{Route, TokenManager},
+    manager::TokenManager,
+    refusal::Route,
     replay::{self, Recording},
 };
 

@@ -12,7 +12,7 @@ use http::Uri;
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
 use tokio::net::TcpStream;
 use tower::{BoxError, Service, ServiceExt};
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 use {
     super::{
         describe,
@@ -35,9 +35,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 const KEEP_ALIVE_PROBES: u32 = 3;
 
 /// The outer TLS is the destination's, and the inner one a proxy's.
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 type Stream = MaybeHttpsStream<MaybeHttpsStream<TokioIo<TcpStream>>>;
-#[cfg(not(feature = "rustls"))]
+#[cfg(not(feature = "rustls-no-provider"))]
 type Stream = TokioIo<TcpStream>;
 
 /// Behind one `Arc`, because hyper-util clones it for every request.
@@ -46,17 +46,17 @@ pub(crate) struct Connector(Arc<Settings>);
 
 struct Settings {
     tcp: HttpConnector,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     tls: Arc<rustls::ClientConfig>,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     roots: Roots,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     proxies: Proxies,
 }
 
 fn tcp() -> HttpConnector {
     let mut tcp = HttpConnector::new();
-    tcp.enforce_http(cfg!(not(feature = "rustls")));
+    tcp.enforce_http(cfg!(not(feature = "rustls-no-provider")));
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(KEEP_ALIVE));
     tcp.set_keepalive_interval(Some(KEEP_ALIVE));
@@ -76,7 +76,7 @@ async fn in_time(
     })?
 }
 
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 impl Connector {
     pub fn new() -> Result<Self, Error> {
         Self::trusting(&Roots::default())
@@ -130,7 +130,7 @@ impl Connector {
     }
 }
 
-#[cfg(not(feature = "rustls"))]
+#[cfg(not(feature = "rustls-no-provider"))]
 impl Connector {
     pub fn new() -> Result<Self, Error> {
         Ok(Self(Arc::new(Settings { tcp: tcp() })))

@@ -9,7 +9,7 @@ use rustls::{
 };
 use tower::BoxError;
 
-use super::{Transport, describe, provider::over_ring};
+use super::describe;
 use crate::{
     error::{self, Error},
     util::text,
@@ -62,20 +62,22 @@ impl Roots {
     }
 }
 
-impl Transport {
-    /// The rustls provider that the built-in clients use: the one that the app has installed, or
-    /// else this crate's own, over ring. It installs nothing.
-    ///
-    /// The crate turns on neither of rustls's provider features. An app that does not either can
-    /// pass this to `builder_with_provider`, for a client or a server.
-    pub fn crypto_provider() -> Arc<CryptoProvider> {
-        static OWN: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(over_ring()));
-        CryptoProvider::get_default().unwrap_or_else(|| &OWN).clone()
-    }
-}
-
+/// The provider that the app has installed, or else the one that this crate's features name.
+/// Installing one here would make the app's own `install_default` fail.
 pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
-    Ok(Transport::crypto_provider())
+    #[allow(deprecated, reason = "the `aws-lc-rs` feature gives post-quantum key exchange")]
+    let by_feature: &[fn() -> CryptoProvider] = &[
+        #[cfg(feature = "aws-lc-rs")]
+        rustls::crypto::aws_lc_rs::default_provider,
+        #[cfg(feature = "rustls")]
+        rustls::crypto::ring::default_provider,
+    ];
+    let installed = CryptoProvider::get_default().cloned();
+    installed.or_else(|| by_feature.first().map(|make| Arc::new(make()))).ok_or_else(|| {
+        let problem = "is missing; call `CryptoProvider::install_default` first, or turn on \
+                       clear-auth's `aws-lc-rs` or `rustls` feature";
+        Error::config("the rustls provider", problem)
+    })
 }
 
 /// Adds the likely cause to a failed handshake, where there are no roots at all.

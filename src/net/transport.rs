@@ -5,20 +5,16 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::{Request, Response, Uri};
 use http_body::Body;
-use http_body_util::Empty;
-use hyper_util::{client::legacy, rt::TokioExecutor};
 use tokio::sync::Semaphore;
-use tower::{BoxError, Service, ServiceExt};
+use tower::{BoxError, Service};
 
-use super::Connector;
-use crate::{
-    error::Error,
-    util::body::{AnyBody, erase},
+use super::{
+    Connector,
+    connection::{self, Connection, Sender},
 };
+use crate::error::Error;
 
 /// Each token request holds a socket, and many systems allow a process 1,024 open files.
 const MOST_AT_ONCE: usize = 256;
@@ -30,8 +26,6 @@ fn permits() -> Arc<Semaphore> {
     Arc::new(Semaphore::new(MOST_AT_ONCE))
 }
 
-type Reply = Result<Response<AnyBody>, BoxError>;
-
 /// The HTTP client that carries token requests. Clones share it, and so can many managers.
 ///
 /// The built-in one honours `HTTPS_PROXY` and `NO_PROXY`, and trusts the system's roots. At most 256
@@ -41,9 +35,15 @@ type Reply = Result<Response<AnyBody>, BoxError>;
 /// to another host. A retry would revoke a token and spend quota where the manager cannot count it.
 #[derive(Clone)]
 pub struct Transport {
-    send: Arc<dyn Fn(Request<()>) -> BoxFuture<'static, Reply> + Send + Sync>,
-    connector: Option<Connector>,
+    client: Client,
+    /// One is held for each token request, to bound how many are open at once.
     permits: Arc<Semaphore>,
+}
+
+#[derive(Clone)]
+enum Client {
+    BuiltIn(Connector),
+    Own(Sender),
 }
 
 impl Transport {
@@ -52,7 +52,7 @@ impl Transport {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the installed rustls provider is unusable.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if rustls has no usable provider.
     pub fn new() -> Result<Self, Error> {
         Connector::new().map(Self::over)
     }
@@ -71,11 +71,7 @@ impl Transport {
         ResBody: Body + Send + 'static,
         ResBody::Error: Into<BoxError>,
     {
-        let send = move |request: Request<()>| -> BoxFuture<'static, Reply> {
-            let reply = service.clone().oneshot(request.map(|()| ReqBody::default()));
-            Box::pin(async move { Ok(reply.await.map_err(Into::into)?.map(erase)) })
-        };
-        Self { send: Arc::new(send), connector: None, permits: permits() }
+        Self { client: Client::Own(connection::sender(service)), permits: permits() }
     }
 
     /// Sends token requests through `client`, which must not follow redirects or retry.
@@ -96,33 +92,22 @@ impl Transport {
     /// ```
     #[cfg(feature = "reqwest")]
     pub fn from_reqwest(client: reqwest::Client) -> Self {
-        Self::from_service(tower::service_fn(move |request: Request<Bytes>| {
+        Self::from_service(tower::service_fn(move |request: Request<bytes::Bytes>| {
             let reply = request.try_into().map(|request| client.execute(request));
             async { reply?.await.map(Response::<reqwest::Body>::from) }
         }))
     }
 
     pub(crate) fn over(connector: Connector) -> Self {
-        // A kept connection can die unnoticed, and a request on it would be lost yet counted.
-        let client = legacy::Client::builder(TokioExecutor::new())
-            .pool_max_idle_per_host(0)
-            .retry_canceled_requests(false)
-            .build::<_, Empty<Bytes>>(connector.clone());
-        Self {
-            connector: Some(connector),
-            permits: BUILT_IN_PERMITS.clone(),
-            ..Self::from_service(client)
-        }
+        Self { client: Client::BuiltIn(connector), permits: BUILT_IN_PERMITS.clone() }
     }
 
     /// `None` for a client of the user's own.
     pub(crate) fn connector(&self) -> Option<&Connector> {
-        self.connector.as_ref()
-    }
-
-    /// One is held for each token request, to bound how many are open at once.
-    pub(crate) fn permits(&self) -> &Arc<Semaphore> {
-        &self.permits
+        match &self.client {
+            Client::BuiltIn(connector) => Some(connector),
+            Client::Own(_) => None,
+        }
     }
 
     /// Fails if a request to `url` could never be sent.
@@ -130,8 +115,14 @@ impl Transport {
         self.connector().map_or(Ok(()), |it| it.check(url))
     }
 
-    pub(crate) async fn send(&self, request: Request<()>) -> Reply {
-        (self.send)(request).await
+    /// A client of the user's own connects only as it sends.
+    pub(crate) async fn connect(&self, url: &Uri) -> Result<Connection, BoxError> {
+        let _permit = self.permits.clone().acquire_owned().await?;
+        let sender = match &self.client {
+            Client::BuiltIn(connector) => connection::open(connector.clone(), url).await?,
+            Client::Own(sender) => sender.clone(),
+        };
+        Ok(Connection { sender, _permit })
     }
 }
 

@@ -3,28 +3,45 @@
 //! A leaky bucket allows a burst, then one request each interval. The burst and a window's worth
 //! of intervals add up to the quota, so *any* stretch of that length stays within it, wherever
 //! Clear puts the boundary. A plain count for each UTC window stands behind that.
+//!
+//! The end of the burst is a reserve, which only replicas of a higher [`Priority`] may spend.
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Correction, Now};
+use super::Now;
 use crate::{
     quota::Quota,
     util::time::{MINUTE, Time},
 };
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Budget {
     /// Leases ever taken. It only grows, so it shows which of two copies is the later.
     pub attempts: u64,
     /// Requests in the window that `last_at` falls in.
-    used: u32,
-    last_at: Time,
+    pub used: u32,
+    pub last_at: Time,
     /// When the whole burst is available again.
-    refilled_at: Time,
+    pub refilled_at: Time,
     /// How much later than `last_at` that request was, if its replica had been suspended before it.
-    gap_millis: i64,
+    pub gap_millis: i64,
+}
+
+/// A replica's claim on the budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    Full,
+    /// It has never had a token of its own, and may be a bad replica that keeps restarting.
+    Untried,
+    /// Its last request met a fault that may be its own.
+    Failed,
+}
+
+/// What a reply's `Date` header did to the clock.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Correction {
+    pub now: Time,
+    pub by_millis: i64,
 }
 
 fn burst(quota: Quota) -> u32 {
@@ -51,6 +68,23 @@ impl Budget {
             return paced;
         }
         paced.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
+    }
+
+    /// The same for a replica that must leave a reserve.
+    pub fn wait_with(&self, priority: Priority, quota: Quota, now: Now) -> Duration {
+        let (burst, interval) = (burst(quota), interval(quota));
+        // Two and four of the default twelve.
+        let (reserve, unused_for) = match priority {
+            Priority::Full => return self.wait(quota, now),
+            Priority::Untried => ((burst + 3) / 6, interval * 7 / 5),
+            Priority::Failed => (burst / 3, interval * 3 / 2),
+        };
+        let allowance = interval * burst.saturating_sub(1 + reserve);
+        let until_refilled = self.debt(quota, now).saturating_sub(allowance);
+        // A turn that the others have let pass may be taken, or a spent reserve would hold a lone
+        // replica back for longer than recovery may take.
+        let until_unused = (self.last_at + unused_for).since(now.steady);
+        self.wait(quota, now).max(until_refilled.min(until_unused))
     }
 
     /// Whether over half of the burst is left. Guesses may only spend that half.
@@ -89,6 +123,11 @@ impl Budget {
     pub fn plus(self, other: Self, quota: Quota) -> Self {
         let then = Now { steady: other.last_at, latest: other.last_at.shifted(other.gap_millis) };
         self.charged(other.used, quota, then)
+    }
+
+    /// Owes no more than the burst. Past that, the count for the window is what holds requests back.
+    pub fn forgiven(self, quota: Quota, now: Time) -> Self {
+        Self { refilled_at: self.refilled_at.min(now + interval(quota) * burst(quota)), ..self }
     }
 
     /// Moves its times by `millis`, but never past `now`, after the clock was corrected.
@@ -159,6 +198,19 @@ mod tests {
         let budget = Budget::default().charged(6, quota, Now { steady: MIDNIGHT, latest: later });
         assert_eq!(budget.debt(quota, later.into()), interval(quota) * 6);
         assert_eq!(budget.debt(quota, (MIDNIGHT + interval(quota) * 6).into()), Duration::ZERO);
+    }
+
+    #[test]
+    fn a_lower_priority_leaves_a_reserve_and_then_goes_slower_than_the_budget_refills() {
+        let quota = Quota::default();
+        let cases =
+            [(Priority::Full, 12, 313), (Priority::Untried, 10, 438), (Priority::Failed, 8, 469)];
+        for (priority, burst, once_spent) in cases {
+            let after = |requests| Budget::default().charged(requests, quota, MIDNIGHT.into());
+            let wait =
+                |requests| after(requests).wait_with(priority, quota, MIDNIGHT.into()).as_secs();
+            assert_eq!([wait(burst - 1), wait(burst), wait(12)], [0, 313, once_spent]);
+        }
     }
 
     proptest! {

@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use super::budget;
-use crate::{quota::Quota, util::time::Time};
-
-const SHORTEST_LEAD: Duration = Duration::from_secs(2);
-const LONGEST_LEAD: Duration = Duration::from_secs(5 * 60);
+use crate::{
+    limits::{LONGEST_LEAD, SHORTEST_LEAD},
+    quota::Quota,
+    util::time::Time,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Plan {
+pub(crate) struct Schedule {
     pub expires_at: Option<Time>,
     /// `None` leaves it to a caller who finds the token expired or refused.
     pub refresh_at: Option<Time>,
-    pub caveat: Option<Caveat>,
 }
 
 /// Why a token is not refreshed at the usual time.
@@ -30,12 +30,17 @@ pub(crate) enum Caveat {
     },
 }
 
-impl Plan {
+impl Schedule {
     /// `replaced_early` is the expiry of the previous token, if this one is its scheduled successor.
-    pub fn new(expires_at: Time, replaced_early: Option<Time>, quota: Quota, now: Time) -> Self {
+    pub fn new(
+        expires_at: Time,
+        replaced_early: Option<Time>,
+        quota: Quota,
+        now: Time,
+    ) -> (Self, Option<Caveat>) {
         let lifetime = expires_at.since(now);
         if lifetime.is_zero() {
-            return Self { caveat: Some(Caveat::AlreadyExpired), ..Self::default() };
+            return (Self::default(), Some(Caveat::AlreadyExpired));
         }
         // A tenth more than the budget earns, so that the burst refills.
         let affordable = budget::interval(quota).mul_f64(1.1);
@@ -49,7 +54,10 @@ impl Plan {
         } else {
             (Some(usual), None)
         };
-        Self { expires_at: Some(expires_at), refresh_at: period.map(|period| now + period), caveat }
+        (
+            Self { expires_at: Some(expires_at), refresh_at: period.map(|period| now + period) },
+            caveat,
+        )
     }
 
     /// For a token that was issued at some unknown time before `now`.
@@ -57,8 +65,20 @@ impl Plan {
         Self {
             expires_at: Some(expires_at),
             refresh_at: Some(now + usual_period(expires_at.since(now))),
-            caveat: None,
         }
+    }
+
+    pub fn is_expired(self, now: Time) -> bool {
+        self.expires_at.is_some_and(|time| time <= now)
+    }
+
+    pub fn is_due(self, now: Time) -> bool {
+        self.refresh_at.is_some_and(|time| time <= now)
+    }
+
+    /// The same, but with no refresh before the expiry.
+    pub fn at_expiry(self) -> Self {
+        Self { refresh_at: self.refresh_at.and(self.expires_at), ..self }
     }
 }
 
@@ -75,7 +95,7 @@ mod tests {
 
     fn period(lifetime: u64, quota: Quota) -> Option<u64> {
         let expires_at = Time(0) + Duration::from_secs(lifetime);
-        let plan = Plan::new(expires_at, None, quota, Time(0));
+        let (plan, _) = Schedule::new(expires_at, None, quota, Time(0));
         plan.refresh_at.map(|time| time.since(Time(0)).as_secs())
     }
 

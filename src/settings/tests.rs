@@ -3,7 +3,7 @@ use std::path::Path;
 use proptest::prelude::*;
 
 use super::{env::Env, *};
-use crate::{ErrorKind, util::property};
+use crate::{ErrorKind, Quota, Secret, util::property};
 
 const SECRET: &str = "Zm9v/YmFy+YmF6@c2VjcmV0==";
 const BASE: (&str, &str) = ("CLEAR_BASE_URL", "http://localhost");
@@ -78,6 +78,12 @@ fn a_bad_variable_is_named_and_never_quoted() {
         ("CLEAR_TOKEN_QUOTA", ["0/day", "-1/day", "10/week", "/day", SECRET]),
         ("CLEAR_TOKEN_STORE", ["s3://Zm9v", "cache:6379", "redis:/Zm9v", "~/no-home", &bad_redis]),
         ("CLEAR_CLIENT_SECRET_FILE", [SECRET; 5]),
+        ("CLEAR_REFUSAL_STATUSES", ["200", "401, 429", "4xx", ",", SECRET]),
+        ("CLEAR_STORE_OUTAGE", ["true", "wait, continue", "go on", "0", SECRET]),
+        ("CLEAR_TOKEN_TIMEOUT", ["0", "-5s", "soon", "99999999999999999999", SECRET]),
+        ("CLEAR_TOKEN_HEADERS", ["Zm9v", "a b: Zm9v", ": Zm9v", "a: Zm9v, b", "a: Zm9v\u{7}"]),
+        ("CLEAR_ALLOW_HTTP", ["true", "1", "*", "a/Zm9v", SECRET]),
+        ("CLEAR_ACCESS_TOKEN", [&two_lines, "Zm9v…", "Zm9v\u{7}x", &two_lines, &two_lines]),
     ];
     for (name, values) in cases {
         for value in values {
@@ -90,6 +96,32 @@ fn a_bad_variable_is_named_and_never_quoted() {
     let missing = from_env(&[BASE, ("CLEAR_CLIENT_SECRET_FILE", SECRET)]).unwrap_err().to_string();
     assert!(
         missing.starts_with("CLEAR_CLIENT_SECRET_FILE cannot be read") && !missing.contains("Zm9v")
+    );
+}
+
+#[test]
+fn refusal_statuses_are_read_as_people_list_them() {
+    for list in ["401, 403", "403 401", "401;403,", "[401,403]", "\"401,403\"\r\n", "401|403|403"] {
+        let tokens = from_env(&[BASE, WITH_SECRET, ("CLEAR_REFUSAL_STATUSES", list)]).unwrap();
+        let is_refusal =
+            |it: &u16| tokens.config().refusal_statuses.contains((*it).try_into().unwrap());
+        assert_eq!((100..1000).filter(is_refusal).collect::<Vec<_>>(), [401, 403], "{list}");
+    }
+}
+
+#[test]
+fn plain_http_is_allowed_to_the_named_hosts_only() {
+    let allows = |url| {
+        let hosts = ("CLEAR_ALLOW_HTTP", "Fake-Clear, http://other:8080/");
+        from_env(&[("CLEAR_BASE_URL", url), WITH_SECRET, hosts]).is_ok()
+    };
+    assert_eq!(
+        ["http://fake-clear", "http://fake-clear:81", "http://other:8080"].map(allows),
+        [true; 3]
+    );
+    assert_eq!(
+        ["http://fake-clear.test", "http://other", "http://api.clear.in"].map(allows),
+        [false; 3]
     );
 }
 

@@ -30,7 +30,6 @@ mod postgres;
 mod redis;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod remote;
-mod seal;
 mod stall;
 
 use std::{fmt, sync::Arc, time::SystemTime};
@@ -45,7 +44,6 @@ pub use self::redis::RedisStore;
 pub(crate) use self::{
     erased::AnyStore,
     open::{Location, open_at},
-    seal::{Seal, Unopened},
 };
 pub use self::{erased::OpenedStore, folder::FolderStore, memory::MemoryStore, open::open};
 

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{AnyStore, FolderStore, MemoryStore, OpenedStore};
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 use crate::net::tls::Roots;
 use crate::{error::Error, util::text};
 
@@ -65,20 +65,20 @@ pub(super) fn expand_home(text: &str) -> Result<String, &'static str> {
 /// A store as a setting names it.
 pub(crate) struct Location<'a> {
     /// What errors call it.
-    pub setting: &'static str,
+    pub setting: &'a str,
     /// Without padding or quotes, and with a leading `~` expanded.
     pub text: &'a str,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub roots: Roots,
 }
 
 impl<'a> Location<'a> {
     /// With the system's roots.
-    pub(super) fn new(setting: &'static str, text: &'a str) -> Self {
+    pub(super) fn new(setting: &'a str, text: &'a str) -> Self {
         Self {
             setting,
             text: text::tidy(text),
-            #[cfg(feature = "rustls")]
+            #[cfg(feature = "rustls-no-provider")]
             roots: Roots::default(),
         }
     }

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use http::HeaderValue;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::util::text;
 
@@ -43,18 +42,5 @@ impl Credential {
 impl fmt::Debug for Credential {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("[hidden]")
-    }
-}
-
-// Only the record is ever serialised with a credential in it, and it is sealed straight after.
-impl Serialize for Credential {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.expose())
-    }
-}
-
-impl<'de> Deserialize<'de> for Credential {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::parse(&String::deserialize(deserializer)?).map_err(de::Error::custom)
     }
 }

@@ -7,15 +7,14 @@ use std::{
 };
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 
+pub(crate) const SECOND: Duration = Duration::from_secs(1);
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 pub(crate) const HOUR: Duration = Duration::from_secs(60 * 60);
 pub(crate) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Milliseconds since the Unix epoch.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(transparent)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Time(pub i64);
 
 impl Time {
@@ -89,4 +88,10 @@ impl fmt::Debug for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.3}", self.timestamp())
     }
+}
+
+/// `first`, doubled for each of `count` after the first, up to `longest`.
+pub(crate) fn doubling(first: Duration, count: u32, longest: Duration) -> Duration {
+    let factor = 2_u32.saturating_pow(count.saturating_sub(1));
+    first.saturating_mul(factor).min(longest)
 }

@@ -3,7 +3,15 @@
 use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
+use tokio::runtime::Handle;
 use tower::BoxError;
+
+use crate::error::Error;
+
+/// Tokio's timers would panic without one.
+pub(crate) fn require_runtime() -> Result<Handle, Error> {
+    Handle::try_current().map_err(|_| Error::config("clear-auth", "needs a Tokio runtime"))
+}
 
 /// Runs `work`, and turns a hang or a panic into an error.
 pub(crate) async fn bounded<T>(

@@ -31,7 +31,7 @@ mod redis_server;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;
-#[cfg(all(feature = "rustls", feature = "postgres", feature = "redis"))]
+#[cfg(all(feature = "rustls-no-provider", feature = "postgres", feature = "redis"))]
 mod tls;
 mod workspaces;
 

@@ -1,6 +1,6 @@
 //! A real TLS server under a private CA and a real CONNECT proxy, both on loopback.
 
-#![cfg(feature = "rustls")]
+#![cfg(feature = "rustls-no-provider")]
 
 mod company;
 mod errors;

@@ -32,7 +32,7 @@ async fn log_in(address: &Address, server: Server) -> Result<(Client, Task), Box
         start(address.login.clone(), SslMode::Disable, server.host.connect().await?, NoTls).await
     };
     // Like libpq, it ignores `sslmode` on a Unix socket.
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     if let Some(mode) = address.tls.negotiation().filter(|_| !server.host.is_socket()) {
         let (tls, stream) = (address.tls.connector(&server.name)?, server.host.connect().await?);
         return match start(address.login.clone(), mode, stream, tls).await {
@@ -45,7 +45,7 @@ async fn log_in(address: &Address, server: Server) -> Result<(Client, Task), Box
     plain().await
 }
 
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 fn may_be_due_to_tls(error: &BoxError) -> bool {
     ["TLS", "pg_hba"].iter().any(|word| error.to_string().contains(word))
 }

@@ -9,7 +9,7 @@ mod session;
 mod sql;
 #[cfg(test)]
 mod tests;
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 mod tls;
 mod url;
 
@@ -88,7 +88,7 @@ impl PostgresStore {
     /// # Errors
     ///
     /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the certificate is unusable.
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub fn root_certificate(self, certificate: impl Into<Vec<u8>>) -> Result<Self, Error> {
         let mut address = Arc::unwrap_or_clone(self.address);
         address.tls.trust("the root certificate", &certificate.into())?;

@@ -56,7 +56,7 @@ fn tls_that_is_required_is_never_dropped() {
     for option in ["sslmode=require&channel_binding=require", "ssl=true", "sslrootcert=system"] {
         let url = format!("postgres://db?{option}");
         match Address::parse(&Location::new("it", &url), &|_| None) {
-            #[cfg(feature = "rustls")]
+            #[cfg(feature = "rustls-no-provider")]
             Ok(address) => {
                 assert_eq!(
                     address.tls.negotiation(),

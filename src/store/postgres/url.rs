@@ -33,7 +33,7 @@ pub(super) struct Address {
     pub servers: Vec<Server>,
     pub login: Config,
     pub table: Table,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub tls: super::tls::Tls,
 }
 
@@ -41,7 +41,7 @@ pub(super) struct Address {
 pub(super) struct Server {
     pub host: Host,
     /// What its certificate must name. With `hostaddr`, that is not where to connect.
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub name: String,
 }
 
@@ -65,14 +65,14 @@ impl Address {
             }
             let options = Options::gather(&url, variables)?;
             let mode = ssl_mode(&options)?;
-            if cfg!(not(feature = "rustls")) && mode > SslMode::Prefer {
+            if cfg!(not(feature = "rustls-no-provider")) && mode > SslMode::Prefer {
                 return Err("needs clear-auth's `rustls` feature for its `sslmode`".into());
             }
             Ok(Self {
                 servers: servers(&options)?,
                 login: login(&options, mode)?,
                 table: table(&options)?,
-                #[cfg(feature = "rustls")]
+                #[cfg(feature = "rustls-no-provider")]
                 tls: super::tls::Tls::new(mode, location.roots.clone(), &options)?,
             })
         };
@@ -101,7 +101,7 @@ fn servers(options: &Options) -> Result<Vec<Server>, String> {
         };
         Ok(Server {
             host: Host { name, port },
-            #[cfg(feature = "rustls")]
+            #[cfg(feature = "rustls-no-provider")]
             name: names[index].clone(),
         })
     };

@@ -126,7 +126,7 @@ impl RedisStore {
     ///
     /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the certificate is unusable, or if the
     /// store was not made from a URL with TLS.
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub fn root_certificate(mut self, certificate: impl Into<Vec<u8>>) -> Result<Self, Error> {
         const SETTING: &str = "the root certificate";
 

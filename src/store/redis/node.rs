@@ -12,7 +12,7 @@ use redis::{
 use tower::BoxError;
 
 use crate::store::remote::{Host, Link, Stream, Task};
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 use crate::{
     net::tls::Roots,
     store::{open::Location, remote::url},
@@ -23,7 +23,7 @@ use crate::{
 pub(super) struct Dialer {
     /// The first that the server accepts is used.
     pub logins: Vec<RedisConnectionInfo>,
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     pub tls: Option<Tls>,
 }
 
@@ -101,7 +101,7 @@ impl Dialer {
     }
 
     async fn open(&self, host: &Host) -> Result<Stream, BoxError> {
-        #[cfg(feature = "rustls")]
+        #[cfg(feature = "rustls-no-provider")]
         if let Some(tls) = &self.tls {
             return tls.open(host).await;
         }
@@ -110,7 +110,7 @@ impl Dialer {
 
     /// What to check when a server is silent.
     pub fn silence_hint(&self) -> &'static str {
-        #[cfg(feature = "rustls")]
+        #[cfg(feature = "rustls-no-provider")]
         if self.tls.is_some() {
             return "check that it is up, and that this port speaks TLS";
         }
@@ -118,7 +118,7 @@ impl Dialer {
     }
 }
 
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 #[derive(Clone)]
 pub(super) struct Tls {
     pub roots: Roots,
@@ -126,7 +126,7 @@ pub(super) struct Tls {
     names: Vec<String>,
 }
 
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 impl Tls {
     pub fn new(
         location: &Location<'_>,

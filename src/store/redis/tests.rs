@@ -17,7 +17,7 @@ fn meaning(url: &str) -> Result<String, String> {
             text += &format!(" {service} {}", logins[0].password().unwrap_or("-"));
         }
     }
-    #[cfg(feature = "rustls")]
+    #[cfg(feature = "rustls-no-provider")]
     text.extend(address.dialer.tls.map(|_| " tls"));
     Ok(text + &address.prefix.map(|prefix| format!(" [{prefix}]")).unwrap_or_default())
 }

@@ -96,7 +96,7 @@ fn interpret(url: &Url<'_>, location: &Location<'_>) -> Result<Address, String> 
     };
     let hosts: Vec<Host> = url.hosts.iter().map(host).collect::<Result<_, _>>()?;
     let tls = scheme.tls || options.tls;
-    if tls && cfg!(not(feature = "rustls")) {
+    if tls && cfg!(not(feature = "rustls-no-provider")) {
         return Err("needs clear-auth's `rustls` feature for TLS".into());
     }
     if !tls && options.ca_file.is_some() {
@@ -104,7 +104,7 @@ fn interpret(url: &Url<'_>, location: &Location<'_>) -> Result<Address, String> 
     }
     let dialer = Dialer {
         logins: logins.into_iter().map(|login| login.set_db(database)).collect(),
-        #[cfg(feature = "rustls")]
+        #[cfg(feature = "rustls-no-provider")]
         tls: tls.then(|| super::node::Tls::new(location, &hosts, options.ca_file)).transpose()?,
     };
     Ok(Address { topology, hosts, dialer, prefix: options.prefix })

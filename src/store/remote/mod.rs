@@ -8,7 +8,7 @@ pub(super) mod url;
 
 #[cfg(feature = "redis")]
 pub(super) use self::link::SILENCE;
-#[cfg(any(feature = "redis", feature = "rustls"))]
+#[cfg(any(feature = "redis", feature = "rustls-no-provider"))]
 pub(super) use self::socket::Stream;
 pub(super) use self::{
     link::{Link, Task, twice},

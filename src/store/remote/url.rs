@@ -100,7 +100,7 @@ pub(crate) fn decode(text: &str) -> Result<String, String> {
 }
 
 /// Reads the file that an option names.
-#[cfg(feature = "rustls")]
+#[cfg(feature = "rustls-no-provider")]
 pub(crate) fn read_file(option: &str, path: &str) -> Result<Vec<u8>, String> {
     let path = crate::store::open::expand_home(path)
         .map_err(|problem| format!("has an `{option}` that {problem}"))?;

@@ -1,0 +1,166 @@
+//! From the record to its stored form, and back.
+
+use super::{Budget, Detail, Error, Fault, Hold, Kind, LastFailure, Merge, Record, Token};
+use crate::{
+    error::{ErrorDetail, ErrorKind, Report},
+    fleet::{self, lease::LeaseId, record},
+    policy::{self, Backoff, Schedule},
+    util::{credential::Credential, time::Time},
+};
+
+pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec<u8>> {
+    let budget = record.budget;
+    serde_json::to_vec(&Record {
+        born: record.born.map(|it| it.0),
+        written_at: record.written_at.0,
+        clock_offset: record.clock_offset,
+        token: record.token.as_ref().map(|token| Token {
+            value: token.value.expose().to_owned(),
+            serial: token.serial,
+            issued_at: token.issued_at.0,
+            expires_at: token.schedule.expires_at.map(|it| it.0),
+            refresh_at: token.schedule.refresh_at.map(|it| it.0),
+        }),
+        lease: record.lease.map(|it| it.0),
+        serial: record.serial,
+        budget: Budget {
+            attempts: budget.attempts,
+            used: budget.used,
+            last_at: budget.last_at.0,
+            refilled_at: budget.refilled_at.0,
+            gap_millis: budget.gap_millis,
+        },
+        hold: record.backoff.as_ref().map(|(backoff, lease)| Hold {
+            until: backoff.until.0,
+            lease: lease.0,
+            fault: match backoff.fault {
+                policy::Fault::Unreachable => Fault::Unreachable,
+                policy::Fault::Transient => Fault::Transient,
+                policy::Fault::Denied => Fault::Denied,
+                policy::Fault::OverQuota => Fault::OverQuota,
+            },
+            failures: backoff.failures,
+            error: encode_error(&backoff.error),
+        }),
+        wary_until: record.wary_until.0,
+        healthy_at: record.healthy_at.0,
+        last_failure: record.last_failure.as_ref().map(|it| LastFailure {
+            at: it.at.0,
+            retry_id: it.retry_id,
+            token_serial: it.token_serial,
+            unclear_failures: it.unclear_failures,
+            token_may_be_revoked: it.token_may_be_revoked,
+            token_is_needed: it.token_is_needed,
+            error: it.error.as_ref().map(encode_error),
+        }),
+        retry_id: record.retry_id,
+        merges: Vec::from_iter(record.merges.iter().map(|it| Merge {
+            id: it.id,
+            requests: it.requests,
+            at: it.at.0,
+        })),
+    })
+}
+
+/// `None` for bytes that are no record.
+pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
+    let record: Record = serde_json::from_slice(json).ok()?;
+    let budget = record.budget;
+    let token = match record.token {
+        Some(token) => Some(fleet::Issued {
+            value: Credential::parse(&token.value).ok()?,
+            serial: token.serial,
+            issued_at: Time(token.issued_at),
+            schedule: Schedule {
+                expires_at: token.expires_at.map(Time),
+                refresh_at: token.refresh_at.map(Time),
+            },
+        }),
+        None => None,
+    };
+    Some(fleet::Record {
+        born: record.born.map(Time),
+        written_at: Time(record.written_at),
+        clock_offset: record.clock_offset,
+        token,
+        lease: record.lease.map(LeaseId),
+        serial: record.serial,
+        budget: policy::Budget {
+            attempts: budget.attempts,
+            used: budget.used,
+            last_at: Time(budget.last_at),
+            refilled_at: Time(budget.refilled_at),
+            gap_millis: budget.gap_millis,
+        },
+        backoff: record.hold.map(|hold| {
+            let fault = match hold.fault {
+                Fault::Unreachable => policy::Fault::Unreachable,
+                Fault::Transient => policy::Fault::Transient,
+                Fault::Denied => policy::Fault::Denied,
+                Fault::OverQuota => policy::Fault::OverQuota,
+            };
+            let (until, error) = (Time(hold.until), decode_error(hold.error));
+            (Backoff { until, fault, failures: hold.failures, error }, LeaseId(hold.lease))
+        }),
+        wary_until: Time(record.wary_until),
+        healthy_at: Time(record.healthy_at),
+        last_failure: record.last_failure.map(|it| record::ReplicaFailure {
+            at: Time(it.at),
+            retry_id: it.retry_id,
+            token_serial: it.token_serial,
+            unclear_failures: it.unclear_failures,
+            token_may_be_revoked: it.token_may_be_revoked,
+            token_is_needed: it.token_is_needed,
+            error: it.error.map(decode_error),
+        }),
+        retry_id: record.retry_id,
+        merges: Vec::from_iter(record.merges.into_iter().map(|it| record::Merge {
+            id: it.id,
+            requests: it.requests,
+            at: Time(it.at),
+        })),
+    })
+}
+
+fn encode_error(report: &Report) -> Error {
+    let kind = match report.kind {
+        ErrorKind::SecretMissing => Kind::SecretMissing,
+        ErrorKind::SecretRejected => Kind::SecretRejected,
+        ErrorKind::IpNotAllowed => Kind::IpNotAllowed,
+        ErrorKind::Quota => Kind::Quota,
+        ErrorKind::Server => Kind::Server,
+        ErrorKind::Transport => Kind::Transport,
+        _ => Kind::BadReply,
+    };
+    let details = report.details.iter().cloned().map(|it| Detail {
+        error_code: it.error_code,
+        error_message: it.error_message,
+        error_source: it.error_source,
+        error_id: it.error_id,
+    });
+    Error {
+        kind,
+        message: report.message.clone(),
+        status: report.status,
+        details: details.collect(),
+    }
+}
+
+fn decode_error(error: Error) -> Report {
+    let kind = match error.kind {
+        Kind::SecretMissing => ErrorKind::SecretMissing,
+        Kind::SecretRejected => ErrorKind::SecretRejected,
+        Kind::IpNotAllowed => ErrorKind::IpNotAllowed,
+        Kind::Quota => ErrorKind::Quota,
+        Kind::Server => ErrorKind::Server,
+        Kind::Transport => ErrorKind::Transport,
+        Kind::BadReply => ErrorKind::BadReply,
+    };
+    let details = error.details.into_iter().map(|it| ErrorDetail {
+        error_code: it.error_code,
+        error_message: it.error_message,
+        error_source: it.error_source,
+        error_id: it.error_id,
+    });
+    Report { kind, message: error.message, status: error.status, details: details.collect() }
+}

@@ -1,0 +1,167 @@
+//! A request's dealings with the manager. The Tower layer and the reqwest middleware both make
+//! exactly these calls, so they cannot decide differently.
+
+use std::sync::Arc;
+
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::TokenManager;
+use crate::{
+    error::{Error, ErrorKind},
+    refusal::{Refusal, Route},
+    shared::{Answer, Current, Message, Need, TokenId},
+    telemetry,
+};
+
+/// The token for one try of one request.
+#[derive(Debug)]
+pub(crate) struct Authorization {
+    value: HeaderValue,
+    attempt: Attempt,
+}
+
+/// What the manager needs to know of a try when its response comes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempt {
+    token: TokenId,
+    /// Places it among the refusals, so that its success can answer those before it.
+    sequence: u64,
+    /// It retries a request whose refusal led to this token.
+    caused_refresh: bool,
+}
+
+impl Authorization {
+    #[inline]
+    fn new(current: &Current, sequence: u64, caused_refresh: bool) -> Self {
+        Self {
+            value: current.token.value.header_value(),
+            attempt: Attempt { token: current.id, sequence, caused_refresh },
+        }
+    }
+
+    /// Puts the token on a request, in place of any that it brought.
+    #[inline(always)]
+    pub fn attach(
+        self,
+        header: Option<HeaderName>,
+        headers: &mut HeaderMap,
+    ) -> Result<Attempt, Error> {
+        let Some(header) = header else { return Ok(self.attempt) };
+        match headers.try_insert(header, self.value) {
+            Ok(_) => Ok(self.attempt),
+            Err(_) => Err(Error::config("the request", "has too many headers to take one more")),
+        }
+    }
+}
+
+impl TokenManager {
+    /// The client's `own` manager, or else the one that the request names. Where it is unclear whose
+    /// request this is, a guess could file it for the wrong customer.
+    #[inline]
+    pub(crate) fn for_request(extensions: &Extensions, own: Option<&Self>) -> Result<Self, Error> {
+        let problem = match (own, extensions.get::<Self>()) {
+            (Some(own), Some(named)) if !Arc::ptr_eq(&own.inner, &named.inner) => {
+                "names another `TokenManager` than its client has; build the client with `per_request`"
+            }
+            (Some(tokens), _) | (None, Some(tokens)) => return Ok(tokens.clone()),
+            (None, None) => {
+                "names no workspace; add its `TokenManager` to the request's extensions"
+            }
+        };
+        Err(Error::config("the request", problem))
+    }
+
+    /// The fast path: no lock, no allocation and no wait.
+    #[inline(always)]
+    pub(crate) fn try_authorize(&self) -> Option<Authorization> {
+        // The number is read first, so that the token is at least as new as the number.
+        let sequence = self.shared().successes.sequence();
+        let slot = self.shared().slot.load();
+        self.ready_token(&slot).map(|current| Authorization::new(current, sequence, false))
+    }
+
+    pub(crate) fn authorize(&self) -> impl Future<Output = Result<Authorization, Error>> + use<> {
+        let tokens = self.clone();
+        async move { tokens.usable_token().await.map(|it| tokens.authorization_from(&it)) }
+    }
+
+    /// Brings an authorization up to date after a wait. `None` if its token has expired meanwhile.
+    pub(crate) fn reauthorize(&self, old: &Authorization) -> Option<Authorization> {
+        let sequence = self.shared().successes.sequence();
+        let slot = self.shared().slot.load();
+        let current = slot.unexpired()?;
+        let caused_refresh = old.attempt.caused_refresh && old.attempt.token == current.id;
+        Some(Authorization::new(current, sequence, caused_refresh))
+    }
+
+    /// Takes note of a first try's response, and says whether it calls for [`Self::renew`].
+    #[inline(always)]
+    pub(crate) fn on_response(
+        &self,
+        attempt: Attempt,
+        route: Route<'_>,
+        status: StatusCode,
+    ) -> bool {
+        let shared = self.shared();
+        if !status.is_success() {
+            return shared.config.refusal_statuses.contains(status);
+        }
+        if shared.successes.record(attempt.sequence, route) {
+            shared.inbox.wake();
+        }
+        false
+    }
+
+    /// A token other than the one that was refused, or the reason why there is none.
+    pub(crate) fn renew(
+        &self,
+        attempt: Attempt,
+        route: Route<'_>,
+    ) -> impl Future<Output = Result<Authorization, Error>> + use<> {
+        let (tokens, refusal) = (self.clone(), self.refusal(Some(route)));
+        async move {
+            let in_use = tokens.shared().slot.load().current.as_ref().map(|it| it.id);
+            let answer = if in_use == Some(attempt.token) {
+                tokens.ask_worker(Need::Replacement(attempt.token, refusal)).await
+            } else {
+                tokens.usable_token().await
+            };
+            answer.map(|it| tokens.authorization_from(&it))
+        }
+    }
+
+    /// Takes note of a retry's response. For a second refusal, it gives the reason to pass on.
+    pub(crate) fn on_retry_response(
+        &self,
+        attempt: Attempt,
+        route: Route<'_>,
+        status: StatusCode,
+    ) -> Option<Error> {
+        let (shared, Attempt { token, caused_refresh, .. }) = (self.shared(), attempt);
+        let refused = self.on_response(attempt, route, status);
+        telemetry::retried(&shared.config.name, refused);
+        if refused {
+            let refusal = self.refusal(Some(route));
+            shared.inbox.post(Message::RetryRefused { token, refusal, caused_refresh });
+            let message = format!(
+                "the request got {} with a newer token too; check that this API client may use \
+                 the route, and that no other system uses its secret",
+                status.as_u16(),
+            );
+            return Some(Error::new(ErrorKind::Refused, message));
+        }
+        if caused_refresh && !status.is_server_error() {
+            shared.inbox.post(Message::Cured(token));
+        }
+        None
+    }
+
+    pub(super) fn refusal(&self, route: Option<Route<'_>>) -> Refusal {
+        Refusal { sequence: self.shared().successes.next_sequence(), route: route.map(Route::id) }
+    }
+
+    fn authorization_from(&self, answer: &Answer) -> Authorization {
+        let sequence = self.shared().successes.sequence();
+        Authorization::new(&answer.current, sequence, answer.caused_refresh)
+    }
+}

@@ -1,0 +1,100 @@
+//! What an app or an operator can have the manager do.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::TokenManager;
+use crate::{
+    error::{Error, ErrorKind},
+    limits::{SAVE_AT_SHUTDOWN, SHUTDOWN_POLL},
+    shared::{Need, Token, TokenId},
+};
+
+impl TokenManager {
+    /// Reports that Clear refused `token`, and gives a token to retry with.
+    ///
+    /// This is for code that sends the token itself; the layer does it for you. Any number of callers
+    /// share one token request, and there is none if the token has been replaced already.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Refused`] if the evidence says that a new token would not help, as when only one
+    /// route refuses it. Otherwise as for [`token`](Self::token).
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
+    /// # let clear = clear_auth::testing::FakeClear::start().await?;
+    /// # let tokens = clear.builder().build()?;
+    /// # let send = |token: &str| if clear.token().as_deref() == Some(token) { 200 } else { 401 };
+    /// let token = tokens.token().await?;
+    /// # clear.revoke();
+    /// let mut status = send(token.expose());
+    /// if status == 401 {
+    ///     status = send(tokens.report_refused(&token).await?.expose());
+    /// }
+    /// # assert_eq!(status, 200);
+    /// # Ok(()) }
+    /// ```
+    pub async fn report_refused(&self, token: &Token) -> Result<Token, Error> {
+        self.token_for(Need::Replacement(TokenId::of(&token.value), self.refusal(None))).await
+    }
+
+    /// Replaces the token, which revokes it for everyone. Use it when a token has leaked.
+    ///
+    /// Replicas on the same store pick up the new one. After a 401, use
+    /// [`report_refused`](Self::report_refused) instead.
+    ///
+    /// # Errors
+    ///
+    /// As for [`token`](Self::token), and also if the budget or a back-off forbids a request now.
+    pub async fn rotate(&self) -> Result<Token, Error> {
+        self.token_for(Need::Rotation(None)).await
+    }
+
+    /// Ends the back-off of every replica on the store, as after an admin has mended its cause.
+    ///
+    /// It then gives the [settled token](Self::settled_token). So Clear is asked only if a token is
+    /// wanted anyway, and only within the budget.
+    ///
+    /// # Errors
+    ///
+    /// As for [`token`](Self::token).
+    pub async fn retry_now(&self) -> Result<Token, Error> {
+        self.token_for(Need::Retry).await
+    }
+
+    /// Lets a token request that is in flight finish, saves its token, and starts no other. Call it
+    /// last before the process exits. It returns at once if the manager is idle.
+    ///
+    /// It holds for every clone. They go on serving the token while it lasts, and then fail with
+    /// [`ErrorKind::Shutdown`]. The wait can be as long as the
+    /// [token timeout](crate::Builder::token_timeout).
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Store`] if a token could not be saved within 10 s.
+    pub async fn shutdown(&self) -> Result<(), Error> {
+        let shared = self.shared();
+        shared.shut_down();
+        let mut failing_since = None;
+        while shared.has_unsaved() {
+            self.ensure_running()?;
+            let slot = shared.slot.load_full();
+            let error = slot.status.last_error().filter(|it| it.kind() == ErrorKind::Store);
+            let failing_for = match error {
+                Some(_) if !slot.is_refreshing() => {
+                    failing_since.get_or_insert_with(Instant::now).elapsed()
+                }
+                _ => Duration::ZERO,
+            };
+            if let Some(error) = error.filter(|_| failing_for >= SAVE_AT_SHUTDOWN) {
+                return Err(error.clone());
+            }
+            sleep(SHUTDOWN_POLL).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,136 @@
+//! Reads settings that come as text, whether from the environment or from a file.
+
+use std::{borrow::Cow, ffi::OsString, path::PathBuf};
+
+use super::{Builder, Setting, values};
+#[cfg(feature = "rustls-no-provider")]
+use crate::net::{Connector, Transport, tls::Roots};
+use crate::{
+    error::Error,
+    quota::Quota,
+    secret::Secret,
+    shared::SecretKind,
+    store::{self, AnyStore},
+};
+
+const BASE_URL: &str = "CLEAR_BASE_URL";
+const SECRET: &str = "CLEAR_CLIENT_SECRET";
+const ACCESS_TOKEN: &str = "CLEAR_ACCESS_TOKEN";
+
+/// Each setting is asked for by the name of its variable.
+pub(super) trait Source {
+    /// What the user calls it.
+    fn name(&self, variable: &str) -> Cow<'static, str>;
+
+    /// Without padding or quotes, and `None` if that leaves nothing.
+    fn get(&self, variable: &str) -> Result<Option<Setting>, Error>;
+
+    fn home(&self) -> Option<OsString>;
+
+    fn builder(&self) -> Result<Builder, Error> {
+        let mut builder = self.credentials()?;
+        builder.token_url = self.get("CLEAR_TOKEN_URL")?;
+        if let Some(it) = self.get("CLEAR_TOKEN_QUOTA")? {
+            builder.quota = Quota::parse(&it.name, &it.text)?;
+        }
+        if let Some(it) = self.get("CLEAR_REFUSAL_STATUSES")? {
+            builder.refusal_statuses = values::statuses(&it)?;
+        }
+        if let Some(it) = self.get("CLEAR_STORE_OUTAGE")? {
+            builder.store_outage = values::store_outage(&it)?;
+        }
+        if let Some(it) = self.get("CLEAR_TOKEN_TIMEOUT")? {
+            builder.token_timeout = values::duration(&it)?;
+        }
+        if let Some(it) = self.get("CLEAR_TOKEN_HEADERS")? {
+            builder.token_headers = values::headers(&it)?;
+        }
+        if let Some(it) = self.get("CLEAR_ALLOW_HTTP")? {
+            let hosts = values::words(&it.text).map(|host| Setting::new(it.name.clone(), host));
+            builder.http_hosts = hosts.collect();
+        }
+        #[cfg(feature = "rustls-no-provider")]
+        if let Some(roots) = self.roots()? {
+            builder.transport = Some(Transport::over(Connector::trusting(&roots)?));
+        }
+        if let Some(store) = self.store()? {
+            builder.store = store;
+        }
+        Ok(builder)
+    }
+
+    fn credentials(&self) -> Result<Builder, Error> {
+        let base_url = self.get(BASE_URL)?.ok_or_else(|| {
+            let problem = "is not set; use a URL such as https://api-sandbox.clear.in";
+            Error::config(&self.name(BASE_URL), problem)
+        })?;
+        match (self.secret(SECRET)?, self.secret(ACCESS_TOKEN)?) {
+            (Some(secret), token) => {
+                let token = token.map(|it| it.read_blocking()).transpose()?.flatten();
+                let initial_token = token.map(|it| (it.expose().to_owned(), None));
+                Ok(Builder { initial_token, ..Builder::new(base_url, secret) })
+            }
+            (None, Some(token)) => Ok(Builder {
+                secret_kind: SecretKind::AccessToken,
+                ..Builder::new(base_url, token)
+            }),
+            (None, None) => {
+                let (file, token) =
+                    (self.name("CLEAR_CLIENT_SECRET_FILE"), self.name(ACCESS_TOKEN));
+                let problem = format!("or {file} must be set, or else {token}");
+                Err(Error::config(&self.name(SECRET), problem))
+            }
+        }
+    }
+
+    /// `variable` itself, or its `_FILE` form.
+    fn secret(&self, variable: &str) -> Result<Option<Secret>, Error> {
+        match (self.get(variable)?, self.get(&format!("{variable}_FILE"))?) {
+            (Some(secret), None) => Ok(Some(Secret::from(secret.text).named(secret.name))),
+            (None, Some(file)) => Ok(Some(Secret::from_file(self.path(&file)?).named(file.name))),
+            (None, None) => Ok(None),
+            (Some(secret), Some(file)) => Err(Error::config(
+                &secret.name,
+                format!("and {} are both set; keep one", file.name),
+            )),
+        }
+    }
+
+    fn store(&self) -> Result<Option<AnyStore>, Error> {
+        let Some(setting) = self.get("CLEAR_TOKEN_STORE")? else {
+            return Ok(None);
+        };
+        let location = store::Location {
+            setting: &setting.name,
+            text: &self.path(&setting)?.to_string_lossy().into_owned(),
+            #[cfg(feature = "rustls-no-provider")]
+            roots: self.roots()?.unwrap_or_default(),
+        };
+        store::open_at(&location).map(Some)
+    }
+
+    #[cfg(feature = "rustls-no-provider")]
+    fn roots(&self) -> Result<Option<Roots>, Error> {
+        let Some(setting) = self.get("CLEAR_CA_FILE")? else {
+            return Ok(None);
+        };
+        let file = std::fs::read(self.path(&setting)?)
+            .map_err(|error| Error::config(&setting.name, format!("cannot be read: {error}")))?;
+        let mut roots = Roots::default();
+        roots.add(&setting.name, &file)?;
+        Ok(Some(roots))
+    }
+
+    /// Expands a leading `~`, which an env file or a pair of quotes leaves as it is.
+    fn path(&self, setting: &Setting) -> Result<PathBuf, Error> {
+        let rest = match setting.text.strip_prefix('~') {
+            Some(rest) if rest.is_empty() || rest.starts_with(['/', '\\']) => rest,
+            _ => return Ok(setting.text.clone().into()),
+        };
+        let mut path = self.home().filter(|home| !home.is_empty()).ok_or_else(|| {
+            Error::config(&setting.name, "starts with ~, but HOME is not set; use a full path")
+        })?;
+        path.push(rest);
+        Ok(path.into())
+    }
+}

@@ -1,0 +1,89 @@
+//! What callers tell the worker.
+
+use std::{
+    mem,
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use tokio::sync::{Notify, oneshot};
+
+use super::{Current, TokenId};
+use crate::{error::Error, refusal::Refusal, util::sync::lock};
+
+#[derive(Debug, Default)]
+pub(crate) struct Inbox {
+    messages: Mutex<Vec<Message>>,
+    closed: AtomicBool,
+    notify: Notify,
+}
+
+#[derive(Debug)]
+pub(crate) enum Message {
+    Waiting(Waiter),
+    /// A retry was refused as well.
+    RetryRefused {
+        token: TokenId,
+        refusal: Refusal,
+        caused_refresh: bool,
+    },
+    /// A request whose refusal caused a refresh has got through with the new token.
+    Cured(TokenId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Waiter {
+    pub need: Need,
+    pub reply: oneshot::Sender<Result<Answer, Error>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Need {
+    Token,
+    /// A token that is not being replaced.
+    Settled,
+    /// A token other than the one that was refused.
+    Replacement(TokenId, Refusal),
+    /// A token other than this one, which the worker fills in once it has seen the store's.
+    Rotation(Option<TokenId>),
+    /// An end to the back-off, and then a settled token.
+    Retry,
+}
+
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub current: Current,
+    /// This caller's refusal led to the token, so its retry shows whether the old one was dead.
+    pub caused_refresh: bool,
+}
+
+impl Inbox {
+    pub fn post(&self, message: Message) {
+        lock(&self.messages).push(message);
+        self.wake();
+    }
+
+    pub fn take(&self) -> Vec<Message> {
+        mem::take(&mut lock(&self.messages))
+    }
+
+    pub fn wake(&self) {
+        self.notify.notify_one();
+    }
+
+    pub async fn woken(&self) {
+        self.notify.notified().await;
+    }
+
+    /// The last handle is gone.
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::Release);
+        self.wake();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+}

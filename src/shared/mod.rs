@@ -1,0 +1,73 @@
+//! Where callers and the worker meet.
+//!
+//! The worker publishes a [`Slot`], which every request reads with no lock. A caller that the slot
+//! cannot serve posts to the [`Inbox`], and waits for the worker's answer.
+
+mod config;
+mod inbox;
+mod slot;
+mod status;
+mod token;
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use arc_swap::ArcSwap;
+
+pub use self::{
+    config::StoreOutage,
+    status::{State, Status},
+    token::Token,
+};
+pub(crate) use self::{
+    config::{Config, SecretKind},
+    inbox::{Answer, Inbox, Message, Need, Waiter},
+    slot::{Current, Phase, Slot},
+    token::TokenId,
+};
+use crate::refusal::Successes;
+
+pub(crate) struct Shared {
+    pub config: Config,
+    pub slot: ArcSwap<Slot>,
+    pub inbox: Inbox,
+    pub successes: Successes,
+    shut_down: AtomicBool,
+    /// A token request is in flight, or what came of it is not in the store yet.
+    unsaved: AtomicBool,
+}
+
+impl Shared {
+    pub fn new(config: Config) -> Self {
+        Self {
+            slot: ArcSwap::from_pointee(Slot::stopped(Status::idle(&config))),
+            inbox: Inbox::default(),
+            successes: Successes::default(),
+            shut_down: AtomicBool::new(false),
+            unsaved: AtomicBool::new(false),
+            config,
+        }
+    }
+
+    pub fn shut_down(&self) {
+        self.shut_down.store(true, SeqCst);
+    }
+
+    pub fn is_shut_down(&self) -> bool {
+        self.shut_down.load(SeqCst)
+    }
+
+    /// Says whether a token request may start. Each side writes its flag before it reads the other's,
+    /// so a request that starts is one that a shutdown waits for.
+    pub fn start_request(&self) -> bool {
+        self.set_unsaved(true);
+        !self.is_shut_down()
+    }
+
+    pub fn set_unsaved(&self, unsaved: bool) {
+        self.unsaved.store(unsaved, SeqCst);
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        self.unsaved.load(SeqCst)
+    }
+}

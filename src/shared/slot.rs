@@ -1,0 +1,75 @@
+//! What the worker publishes and every request reads.
+
+use tokio::time::Instant;
+
+use super::{Status, Token, TokenId};
+use crate::error::Error;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Slot {
+    pub current: Option<Current>,
+    pub phase: Phase,
+    /// Until then, a request need not check the expiry or whether the worker is still running.
+    pub fresh_until: Option<Instant>,
+    pub status: Status,
+}
+
+/// The token in use.
+#[derive(Clone, Debug)]
+pub(crate) struct Current {
+    pub token: Token,
+    pub id: TokenId,
+    pub deadline: Option<Instant>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Phase {
+    /// The worker is not running or waits to be needed, so a request must go to it.
+    Stopped,
+    Steady,
+    /// The token is being replaced, and dies as soon as Clear answers.
+    Refreshing {
+        grace_ends: Instant,
+    },
+    /// Before `until`, there is no use in asking the worker for a token.
+    Blocked {
+        until: Instant,
+        error: Error,
+    },
+}
+
+impl Slot {
+    pub fn stopped(status: Status) -> Self {
+        Self { current: None, phase: Phase::Stopped, fresh_until: None, status }
+    }
+
+    /// The token, if nothing at all is amiss. It reads the clock rather than trust the worker's
+    /// timer, which a busy runtime can delay.
+    #[inline(always)]
+    pub fn fresh(&self) -> Option<&Current> {
+        let is_fresh = matches!(self.phase, Phase::Steady | Phase::Blocked { .. })
+            && self.fresh_until.is_none_or(|time| Instant::now() < time);
+        self.current.as_ref().filter(|_| is_fresh)
+    }
+
+    /// The token, if a request may go with it right now.
+    pub fn ready(&self) -> Option<&Current> {
+        match self.phase {
+            Phase::Stopped => None,
+            Phase::Refreshing { grace_ends } if Instant::now() < grace_ends => None,
+            _ => self.unexpired(),
+        }
+    }
+
+    pub fn unexpired(&self) -> Option<&Current> {
+        self.current.as_ref().filter(|it| it.deadline.is_none_or(|time| Instant::now() < time))
+    }
+
+    pub fn is_refreshing(&self) -> bool {
+        matches!(self.phase, Phase::Refreshing { .. })
+    }
+
+    pub fn status(&self) -> Status {
+        self.status.clone().given(self.unexpired().is_some())
+    }
+}

@@ -1,0 +1,124 @@
+//! The one task that talks to the store and to Clear.
+//!
+//! It works in steps. Each takes in the waiting callers, reads the secret if that is due, and has the
+//! [`Refresher`] bring the token up to date. The [`Publisher`] then fills the slot and answers the
+//! callers. Between steps the task sleeps until something is due or a caller wakes it.
+
+mod callers;
+mod poll;
+mod publisher;
+mod refresh;
+mod request;
+mod secret;
+mod task;
+
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use self::task::Task;
+use self::{publisher::Publisher, refresh::Refresher, secret::SecretWatch};
+use crate::{
+    error::{Error, ErrorKind},
+    fleet::Issued,
+    limits::{FIRST_STORE_RETRY, LONGEST_STORE_RETRY},
+    shared::{SecretKind, Shared},
+    telemetry,
+    util::{credential::Credential, time::doubling},
+};
+
+struct Worker {
+    shared: Arc<Shared>,
+    secret: SecretWatch,
+    /// For the current client secret, once that is known.
+    refresher: Option<Refresher>,
+    publisher: Publisher,
+    /// Steps in a row that could not reach the store or the secret.
+    failed_steps: u32,
+}
+
+impl Worker {
+    fn new(shared: Arc<Shared>) -> Result<Self, Error> {
+        let secret = shared.config.secret.read_blocking()?;
+        let mut worker = Self {
+            secret: SecretWatch::new(shared.config.secret.clone(), secret.clone()),
+            refresher: None,
+            publisher: Publisher::new(shared.clone()),
+            failed_steps: 0,
+            shared,
+        };
+        secret.map(|secret| worker.use_secret(secret)).transpose()?;
+        Ok(worker)
+    }
+
+    /// Does what is due, and returns how long nothing more will be.
+    async fn step(&mut self) -> Duration {
+        // Before anything is read, so that no caller is judged by facts older than its refusal.
+        self.publisher.collect();
+        let pause = match self.try_step().await {
+            Ok(Duration::ZERO) => Duration::ZERO,
+            Ok(pause) => {
+                self.failed_steps = 0;
+                pause
+            }
+            Err(error) => self.ride_out(error).await,
+        };
+        self.shared.set_unsaved(self.refresher.as_ref().is_some_and(Refresher::has_unsaved));
+        pause.min(self.secret.longest_pause(self.publisher.is_troubled()))
+    }
+
+    async fn try_step(&mut self) -> Result<Duration, Error> {
+        let is_pasted = self.shared.config.secret_kind == SecretKind::AccessToken;
+        if is_pasted && self.publisher.callers.has_refusals() {
+            self.secret.expire();
+        }
+        let troubled = self.publisher.is_troubled();
+        if let Some(secret) = self.secret.poll(troubled, &mut self.publisher.warnings).await? {
+            self.use_secret(secret)?;
+        }
+        match &mut self.refresher {
+            Some(refresher) => refresher.step(&mut self.publisher, &mut self.secret).await,
+            None => Ok(self.publisher.serve_pasted_token()),
+        }
+    }
+
+    /// The store or the secret is out of reach. Returns how soon to try it again.
+    async fn ride_out(&mut self, error: Error) -> Duration {
+        self.failed_steps = self.failed_steps.saturating_add(1);
+        let pause = doubling(FIRST_STORE_RETRY, self.failed_steps, LONGEST_STORE_RETRY);
+        match &mut self.refresher {
+            Some(refresher) if error.kind() == ErrorKind::Store => {
+                refresher
+                    .step_without_store(error, pause, &mut self.publisher, &mut self.secret)
+                    .await
+            }
+            refresher => {
+                self.publisher.warnings.fault(&error);
+                self.publisher.deny(refresher.as_ref().map(Refresher::replica), pause, error);
+                pause
+            }
+        }
+    }
+
+    /// Each client secret has a record of its own. The token in use serves until that has one.
+    fn use_secret(&mut self, secret: Credential) -> Result<(), Error> {
+        let config = &self.shared.config;
+        let now = (config.wall_clock)().into();
+        if config.secret_kind == SecretKind::AccessToken {
+            self.publisher.adopt(Some(&Issued::inherited(secret, None, now)));
+            return Ok(());
+        }
+        let replica = match &self.refresher {
+            Some(previous) => {
+                telemetry::secret_changed(&config.name);
+                config.replica(&secret, previous.replica().clock.clone(), None)?
+            }
+            // The token that the user gave belongs to the first secret only.
+            None => {
+                let initial = config.initial_token.clone();
+                let initial = initial.map(|(token, expiry)| Issued::inherited(token, expiry, now));
+                config.replica(&secret, config.clock(), initial)?
+            }
+        };
+        self.refresher = Some(Refresher::new(self.shared.clone(), secret, replica));
+        Ok(())
+    }
+}

@@ -1,0 +1,187 @@
+//! Fills the slot. Each change is passed on to the callers who wait.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::callers::{Caller, Callers};
+use crate::{
+    error::{Error, ErrorKind},
+    fleet::{Issued, Replica},
+    limits::{ERROR_CACHE, LONGEST_SHARED_POLL, REFRESH_GRACE, WORKER_OVERDUE},
+    shared::{Current, Phase, Shared, Slot, Status, Token, TokenId},
+    telemetry::{self, Warnings},
+    util::time::{DAY, Time},
+};
+
+pub(super) struct Publisher {
+    pub callers: Callers,
+    pub warnings: Warnings,
+    /// The store's error, while the worker goes on without it.
+    pub outage: Option<Error>,
+    shared: Arc<Shared>,
+    /// The token in use.
+    token: Option<(Issued, TokenId)>,
+}
+
+impl Publisher {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            callers: Callers::new(shared.clone()),
+            warnings: Warnings::new(shared.config.name.clone()),
+            outage: None,
+            token: None,
+            shared,
+        }
+    }
+
+    pub fn collect(&mut self) {
+        self.callers.collect(&mut self.warnings);
+    }
+
+    /// Makes `token`, if there is one, the one in use from the next change of the slot.
+    pub fn adopt(&mut self, token: Option<&Issued>) {
+        if let Some(token) = token.filter(|it| Some(*it) != self.issued()) {
+            self.token = Some((token.clone(), TokenId::of(&token.value)));
+            telemetry::adopted(&self.shared.config.name);
+        }
+        self.callers.set_token(self.id());
+    }
+
+    pub fn is_troubled(&self) -> bool {
+        self.shared.slot.load().status.last_error().is_some()
+    }
+
+    /// How long until the token in use is due for a refresh, if that is still to come.
+    pub fn refresh_in(&self, replica: &Replica) -> Option<Duration> {
+        let refresh_at = self.issued()?.schedule.refresh_at?;
+        Some(refresh_at.since(replica.clock.now().latest)).filter(|it| !it.is_zero())
+    }
+
+    pub fn steady(&mut self, replica: &Replica) {
+        self.publish(Phase::Steady, Some(replica));
+    }
+
+    /// Has the next request come to the worker.
+    pub fn dormant(&mut self, replica: &Replica) {
+        self.publish(Phase::Stopped, Some(replica));
+    }
+
+    pub fn refreshing(&mut self, replica: &Replica) {
+        let slot = self.shared.slot.load();
+        let is_same_token = slot.current.as_ref().map(|it| it.id).unwrap_or_default() == self.id();
+        let grace_ends = match slot.phase {
+            Phase::Refreshing { grace_ends } if is_same_token => grace_ends,
+            _ => Instant::now() + REFRESH_GRACE,
+        };
+        self.publish(Phase::Refreshing { grace_ends }, Some(replica));
+    }
+
+    /// Answers nobody, but gives those who tire of waiting the token in use to fall back on.
+    pub fn show_token(&mut self, replica: &Replica) {
+        let phase = self.shared.slot.load().phase.clone();
+        self.fill_slot(phase, Some(replica));
+    }
+
+    /// No token can be had for `wait`, so nobody is kept waiting for one.
+    pub fn deny(&mut self, replica: Option<&Replica>, wait: Duration, error: Error) {
+        let error = self.publish_blocked(replica, wait, error);
+        self.callers.deny_all(&error);
+    }
+
+    /// No token will ever be requested again.
+    pub fn deny_for_good(&mut self, replica: &Replica, error: Error) {
+        self.steady(replica);
+        self.callers.deny_all(&error);
+    }
+
+    /// A token request has failed, and those for whom it was made share its error.
+    pub fn fail(&mut self, replica: &Replica, wait: Duration, error: Error) {
+        let error = self.publish_blocked(Some(replica), wait, error);
+        self.callers.deny_askers(&error);
+    }
+
+    /// All that there is to do for a token from the portal, which only a person can replace.
+    pub fn serve_pasted_token(&mut self) -> Duration {
+        let advice =
+            "make a new one in Clear's portal, and put it in CLEAR_ACCESS_TOKEN or its file";
+        let message = format!("cannot be rotated without a client secret; {advice}");
+        self.callers.deny_rotations(&Error::config("an access token", message));
+        self.callers.retry_done();
+        self.publish(Phase::Steady, None);
+        if self.callers.has_refusals() {
+            let message = format!(
+                "the access token was refused, and there is no client secret to get another with; \
+                 unless only this route refuses it, {advice}"
+            );
+            let error = Error::new(ErrorKind::Refused, message);
+            self.warnings.fault(&error);
+            self.callers.deny_all(&error);
+        }
+        Duration::MAX
+    }
+
+    /// Marks the worker as stopped, and hands over the callers whom it leaves unanswered.
+    pub fn close(&mut self) -> Vec<Caller> {
+        let slot = Slot::clone(&self.shared.slot.load());
+        self.shared.slot.store(Arc::new(Slot { phase: Phase::Stopped, ..slot }));
+        self.callers.take()
+    }
+
+    fn publish_blocked(
+        &mut self,
+        replica: Option<&Replica>,
+        wait: Duration,
+        error: Error,
+    ) -> Error {
+        let config = &self.shared.config;
+        let error = error.with_retry_at((Time::from((config.wall_clock)()) + wait).into());
+        let may_end_early = config.store.is_shared() && error.kind() != ErrorKind::Store;
+        let until = Instant::now() + wait.min(if may_end_early { ERROR_CACHE } else { DAY });
+        self.publish(Phase::Blocked { until, error: error.clone() }, replica);
+        error
+    }
+
+    fn publish(&mut self, phase: Phase, replica: Option<&Replica>) {
+        let slot = self.fill_slot(phase, replica);
+        self.callers.serve(&slot);
+    }
+
+    fn fill_slot(&self, phase: Phase, replica: Option<&Replica>) -> Arc<Slot> {
+        let config = &self.shared.config;
+        let error = match &phase {
+            Phase::Blocked { error, .. } => Some(error.clone()),
+            _ => self.outage.clone(),
+        };
+        let status = replica
+            .map_or_else(|| Status::idle(config), |it| Status::new(config, it, self.issued()));
+        let status = status.with_error(error);
+        telemetry::published(&config.name, status.expires_at(), status.quota_left());
+
+        let instant = |time: Time| replica?.clock.instant(time);
+        let current = self.token.as_ref().map(|(token, id)| Current {
+            token: Token { value: token.value.clone(), expires_at: token.schedule.expires_at },
+            id: *id,
+            deadline: token.schedule.expires_at.and_then(instant),
+        });
+        let next_jobs = [
+            status.next_refresh().and_then(|time| instant(time.into())),
+            config.secret.can_change().then(|| Instant::now() + LONGEST_SHARED_POLL),
+        ];
+        let overdue =
+            next_jobs.into_iter().flatten().filter_map(|it| it.checked_add(WORKER_OVERDUE));
+        let fresh_until = overdue.chain(current.as_ref().and_then(|it| it.deadline)).min();
+
+        let slot = Arc::new(Slot { current, phase, fresh_until, status });
+        self.shared.slot.store(slot.clone());
+        slot
+    }
+
+    fn issued(&self) -> Option<&Issued> {
+        self.token.as_ref().map(|(token, _)| token)
+    }
+
+    fn id(&self) -> TokenId {
+        self.token.as_ref().map(|&(_, id)| id).unwrap_or_default()
+    }
+}
