@@ -77,7 +77,7 @@ async fn each_fault_reaches_the_manager_once() {
 async fn a_stalled_reply_is_given_up_and_counted() {
     let clear = fake().await;
     clear.fail_next(Fault::Stall(HOUR));
-    let tokens = clear.builder().build().unwrap();
+    let tokens = clear.builder().max_wait(HOUR).build().unwrap();
     let skip_ahead = async {
         while clear.counts().tokens_issued == 0 {
             tokio::task::yield_now().await;
@@ -85,6 +85,6 @@ async fn a_stalled_reply_is_given_up_and_counted() {
         tokio::time::pause();
     };
     let error = tokio::join!(tokens.token(), skip_ahead).0.unwrap_err();
-    assert!(error.to_string().contains("no answer within 10s"), "{error}");
+    assert!(error.to_string().contains("no answer within 60s"), "{error}");
     assert_eq!(tokens.status().quota_used(), 1);
 }

@@ -3,8 +3,9 @@
 use std::convert::Infallible;
 
 use clear_auth::{ClearAuthLayer, ClearAuthMiddleware, ErrorKind, TokenManager, Transport};
+use futures_util::future::join_all;
 use http::{Request, Response};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
 
 use crate::support::{
@@ -67,5 +68,20 @@ async fn a_workspace_that_waits_for_its_token_delays_no_other() {
     let start = Instant::now();
     assert_eq!(client.oneshot(naming(&healthy.manager())).await.unwrap().status(), 200);
     assert_eq!(start.elapsed(), ms(40));
-    assert_eq!(kind(&waiting.await.unwrap().unwrap_err()), ErrorKind::Transport);
+    assert_eq!(kind(&waiting.await.unwrap().unwrap_err()), ErrorKind::Timeout);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_transport_opens_a_few_hundred_requests_at_once_and_a_stalled_one_holds_up_no_other() {
+    let model = Model::new();
+    model.state().next_faults.push_back(Fault::Hang);
+    let endpoint = model.clone();
+    let transport =
+        Transport::from_service(service_fn(move |it| endpoint.clone().token_endpoint(it)));
+    let manager = |_| model.builder().transport(transport.clone()).build().unwrap();
+    let managers: Vec<_> = (0..1000).map(manager).collect();
+
+    let answers = join_all(managers.iter().map(|it| timeout(SECOND, it.token()))).await;
+    assert_eq!(answers.iter().filter(|it| matches!(it, Ok(Ok(_)))).count(), 999);
+    assert_eq!(model.peak(ms(40)), 256);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use clear_auth::{ErrorKind, Quota};
+use clear_auth::{ErrorKind, Quota, TokenManager};
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
 
@@ -12,11 +12,16 @@ use crate::support::{
     ms,
 };
 
+/// Gives up on a reply before its callers give up on it.
+fn impatient(model: &Model) -> TokenManager {
+    model.builder().token_timeout(SECOND * 10).build().unwrap()
+}
+
 /// Starts a manager into `fault`, and lets it try for `time`.
 async fn gaps_under(fault: Fault, time: Duration) -> Vec<f64> {
     let model = Model::new();
     model.set_fault(Some(fault));
-    let tokens = model.manager();
+    let tokens = impatient(&model);
     let start = Instant::now();
     while start.elapsed() < time {
         assert!(tokens.token().await.is_err());
@@ -52,7 +57,7 @@ async fn each_fault_has_its_kind() {
     for (fault, expected) in cases {
         let model = Model::new();
         model.set_fault(Some(fault));
-        let error = model.call(&model.manager(), "/").await.unwrap_err();
+        let error = model.call(&impatient(&model), "/").await.unwrap_err();
         assert_eq!(kind(&error), expected, "{fault:?}");
     }
 }
@@ -150,7 +155,7 @@ async fn a_valid_token_stays_in_use_while_refreshes_fail() {
 async fn after_a_lost_reply_the_first_401_mends_it() {
     for fault in [Fault::Lost, Fault::Torn, Fault::Hang] {
         let model = Model::new();
-        let tokens = model.manager();
+        let tokens = impatient(&model);
         tokens.token().await.unwrap();
         model.state().next_faults.push_back(fault);
         sleep(MINUTE * 55 + ms(100)).await;

@@ -1,11 +1,19 @@
 //! The manager and the layer against a model of Clear, on a paused clock.
 
+mod access_token;
+mod bad_replicas;
 mod clocks;
 mod faults;
 mod fleet;
 mod insight;
+mod outages;
+mod process;
 mod refresh;
 mod refusals;
+mod routes;
 mod secrets;
+mod settings;
+mod slow_replies;
 #[path = "../support/mod.rs"]
 mod support;
+mod waits;

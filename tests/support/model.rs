@@ -25,6 +25,12 @@ pub fn midnight() -> SystemTime {
     UNIX_EPOCH + DAY * 20_000
 }
 
+/// The most of these sorted times that any stretch of this length holds.
+pub fn peak(times: &[SystemTime], window: Duration) -> usize {
+    let from = |first: usize| times.partition_point(|it| *it < times[first] + window) - first;
+    (0..times.len()).map(from).max().unwrap_or(0)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     Unreachable,
@@ -34,6 +40,10 @@ pub enum Fault {
     OverQuota,
     RetryAfter(Duration),
     RetryAt(SystemTime),
+    /// A 503 with `Retry-After`.
+    Unavailable(Duration),
+    /// A reply with this status and body, from a gateway whose clock is a day ahead.
+    Gateway(u16, &'static str),
     // Each of these issues a token that never arrives.
     Hang,
     Lost,
@@ -56,6 +66,9 @@ pub struct State {
     pub fault: Option<Fault>,
     pub next_faults: VecDeque<Fault>,
     pub refuses_everything: bool,
+    /// Paths that start with this refuse every token.
+    pub withdrawn_route: Option<&'static str>,
+    pub refusal: StatusCode,
     /// Time that has passed for Clear, but not for Tokio's clock.
     pub suspended: Duration,
     /// When each token request arrived.
@@ -80,6 +93,8 @@ impl Model {
             fault: None,
             next_faults: VecDeque::new(),
             refuses_everything: false,
+            withdrawn_route: None,
+            refusal: StatusCode::UNAUTHORIZED,
             suspended: Duration::ZERO,
             requests: Vec::new(),
             calls_refused: 0,
@@ -115,9 +130,7 @@ impl Model {
 
     /// The most token requests in any stretch of this length.
     pub fn peak(&self, window: Duration) -> usize {
-        let times = &self.state().requests;
-        let from = |first: usize| times.partition_point(|it| *it < times[first] + window) - first;
-        (0..times.len()).map(from).max().unwrap_or(0)
+        peak(&self.state().requests, window)
     }
 
     pub fn set_fault(&self, fault: Option<Fault>) {
@@ -147,7 +160,8 @@ impl Model {
         self.builder().build().unwrap()
     }
 
-    /// One business call through the layer. Paths under `/bad` refuse every token.
+    /// One business call through the layer. Paths under `/bad` refuse every token, and those under
+    /// `/open` check none.
     pub async fn call(&self, tokens: &TokenManager, path: &str) -> Result<Response<()>, BoxError> {
         let api = service_fn(|request: Request<()>| async move {
             let token = request.headers()["x-cleartax-auth-token"].to_str()?;
@@ -163,7 +177,7 @@ impl Model {
     }
 
     pub async fn succeeds(&self, tokens: &TokenManager) -> bool {
-        self.call(tokens, "/invoice").await.is_ok_and(|response| response.status() == 200)
+        self.call(tokens, "/invoice/1").await.is_ok_and(|response| response.status() == 200)
     }
 
     /// Calls at this interval until one succeeds, and says how long that took.
@@ -180,10 +194,19 @@ impl Model {
         self,
         request: Request<String>,
     ) -> Result<Response<String>, BoxError> {
-        let fault = {
+        self.token_endpoint_with(None, request).await
+    }
+
+    /// The endpoint as a replica with a fault of its own meets it.
+    pub async fn token_endpoint_with(
+        self,
+        own_fault: Option<Fault>,
+        request: Request<String>,
+    ) -> Result<Response<String>, BoxError> {
+        let fault = own_fault.or_else(|| {
             let mut state = self.state();
             state.next_faults.pop_front().or(state.fault)
-        };
+        });
         if fault == Some(Fault::Unreachable) {
             sleep(ms(1)).await;
             return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
@@ -222,11 +245,13 @@ impl State {
         let alive = self.token.as_ref().is_some_and(|(current, expiry)| {
             current == token && expiry.is_none_or(|time| self.now() < time)
         });
-        if alive && !self.refuses_everything && !path.starts_with("/bad") {
+        let is_bad =
+            path.starts_with("/bad") || self.withdrawn_route.is_some_and(|it| path.starts_with(it));
+        if path.starts_with("/open") || (alive && !self.refuses_everything && !is_bad) {
             return StatusCode::OK;
         }
         self.calls_refused += 1;
-        StatusCode::UNAUTHORIZED
+        self.refusal
     }
 
     fn answer(&mut self, request: &Request<String>, fault: Option<Fault>) -> Response<String> {
@@ -238,8 +263,9 @@ impl State {
 
         let mut response = Response::builder();
         if self.sends_date {
-            response =
-                response.header("date", httpdate::fmt_http_date(self.now() + self.date_ahead));
+            let ahead =
+                if matches!(fault, Some(Fault::Gateway(..))) { DAY } else { self.date_ahead };
+            response = response.header("date", httpdate::fmt_http_date(self.now() + ahead));
         }
         let (status, body) = match fault {
             Some(Fault::ServerError) => (500, errors("E-500")),
@@ -254,6 +280,11 @@ impl State {
                 response = response.header("retry-after", httpdate::fmt_http_date(time));
                 (429, String::new())
             }
+            Some(Fault::Unavailable(delay)) => {
+                response = response.header("retry-after", delay.as_secs());
+                (503, String::new())
+            }
+            Some(Fault::Gateway(status, body)) => (status, body.into()),
             _ => (200, self.grant(fault)),
         };
         response.status(status).body(body).unwrap()

@@ -1,4 +1,4 @@
-//! A member of a modelled fleet, which can be killed or paused.
+//! A member of a modelled fleet, which can be killed, paused or given a fault of its own.
 
 use std::{
     future::pending,
@@ -13,12 +13,16 @@ use clear_auth::{
 use tokio::time::{Instant, sleep_until};
 use tower::{BoxError, service_fn};
 
-use super::{model::Model, store::ModelStore};
+use super::{
+    model::{Fault, Model},
+    store::ModelStore,
+};
 
 #[derive(Clone)]
 pub struct Replica {
     pub tokens: TokenManager,
     wire: Wire,
+    fault: Arc<Mutex<Option<Fault>>>,
 }
 
 /// All that passes between a replica and the world.
@@ -41,12 +45,26 @@ impl Replica {
     pub fn from(builder: Builder, model: &Model, store: &ModelStore) -> Self {
         let wire = Wire::default();
         let (to_clear, model) = (wire.clone(), model.clone());
+        let fault = Arc::new(Mutex::new(None));
+        let own_fault = fault.clone();
         let endpoint = service_fn(move |request| {
-            to_clear.clone().carry(model.clone().token_endpoint(request))
+            let fault = *own_fault.lock().unwrap();
+            to_clear.clone().carry(model.clone().token_endpoint_with(fault, request))
         });
         let builder = builder.transport(Transport::from_service(endpoint));
         let tokens = builder.store(Wired(wire.clone(), store.clone())).build().unwrap();
-        Self { tokens, wire }
+        Self { tokens, wire, fault }
+    }
+
+    pub fn failing(fault: Fault, model: &Model, store: &ModelStore) -> Self {
+        let replica = Self::new(model, store);
+        replica.set_fault(Some(fault));
+        replica
+    }
+
+    /// Its token requests meet this, whatever the others' do.
+    pub fn set_fault(&self, fault: Option<Fault>) {
+        *self.fault.lock().unwrap() = fault;
     }
 
     pub fn kill(&self) {

@@ -4,6 +4,7 @@ use std::{
     collections::HashMap,
     future::pending,
     sync::{Arc, Mutex, MutexGuard},
+    time::SystemTime,
 };
 
 use clear_auth::store::{Snapshot, Store};
@@ -15,6 +16,8 @@ use super::{model::Model, ms};
 pub struct ModelStore {
     state: Arc<Mutex<State>>,
     clock: Model,
+    /// When this handle or its clones read a healthy store, if that is being noted.
+    reads: Option<Arc<Mutex<Vec<SystemTime>>>>,
 }
 
 #[derive(Default)]
@@ -38,7 +41,16 @@ pub enum Health {
 
 impl ModelStore {
     pub fn new(clock: &Model) -> Self {
-        Self { state: Arc::default(), clock: clock.clone() }
+        Self { state: Arc::default(), clock: clock.clone(), reads: None }
+    }
+
+    /// The same store, through a handle that notes its own [`reads`](Self::reads).
+    pub fn noting_reads(&self) -> Self {
+        Self { reads: Some(Arc::default()), ..self.clone() }
+    }
+
+    pub fn reads(&self) -> Vec<SystemTime> {
+        self.reads.as_ref().unwrap().lock().unwrap().clone()
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -63,7 +75,9 @@ impl ModelStore {
 
 impl Store for ModelStore {
     async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
-        self.reach().await?;
+        if let (Health::Up, Some(reads)) = (self.reach().await?, &self.reads) {
+            reads.lock().unwrap().push(self.clock.now());
+        }
         Ok(Snapshot::new(self.state().values.get(key).cloned()).with_time(self.clock.now()))
     }
 
