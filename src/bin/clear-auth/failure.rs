@@ -1,6 +1,6 @@
 //! Exit codes. Scripts depend on them, so they never change.
 
-use std::io;
+use std::{io, net::SocketAddr};
 
 use clear_auth::{Error, ErrorKind};
 
@@ -10,8 +10,16 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub fn usage(message: &str) -> Self {
-        Self { code: 2, message: message.to_owned() }
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self { code: 2, message: message.into() }
+    }
+
+    pub fn other(message: impl Into<String>) -> Self {
+        Self { code: 1, message: message.into() }
+    }
+
+    pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> Self {
+        Self::other(format!("cannot listen on {address}: {error}"))
     }
 }
 
@@ -30,6 +38,6 @@ impl From<Error> for Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self { code: 1, message: error.to_string() }
+        Self::other(error.to_string())
     }
 }

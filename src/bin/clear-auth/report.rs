@@ -1,9 +1,10 @@
-//! The status, for people.
+//! What the command prints about a token, its status and an error.
 
-use std::time::SystemTime;
+use std::{error::Error, time::SystemTime};
 
-use clear_auth::Status;
+use clear_auth::{Status, Token};
 use jiff::Timestamp;
+use serde_json::json;
 
 pub fn table(status: &Status) -> String {
     let rows = [
@@ -17,11 +18,34 @@ pub fn table(status: &Status) -> String {
     rows.map(|(label, value)| format!("{label:<14}{value}")).join("\n")
 }
 
-fn time(time: Option<SystemTime>) -> String {
-    let timestamp = time.and_then(|time| Timestamp::try_from(time).ok());
-    timestamp.map_or_else(none, |it| format!("{it:.0}"))
+/// The token is named as in Clear's reply, and its expiry as in the status.
+pub fn token_json(token: &Token) -> String {
+    let expiry = token.expires_at().and_then(rfc3339);
+    json!({ "access_token": token.expose(), "expires_at": expiry }).to_string()
+}
+
+pub fn time(time: Option<SystemTime>) -> String {
+    time.and_then(rfc3339).unwrap_or_else(none)
+}
+
+fn rfc3339(time: SystemTime) -> Option<String> {
+    Timestamp::try_from(time).ok().map(|it| format!("{it:.0}"))
 }
 
 fn none() -> String {
     "none".to_owned()
+}
+
+/// An error and its sources, outermost first.
+pub fn causes<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+/// An error and its sources on one line.
+pub fn chain(error: &(dyn Error + 'static)) -> String {
+    let mut parts: Vec<String> = causes(error).map(ToString::to_string).collect();
+    parts.dedup_by(|inner, outer| outer.contains(inner.as_str()));
+    parts.join(": ")
 }

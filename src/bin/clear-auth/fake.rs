@@ -1,0 +1,66 @@
+//! `fake`: the library's fake Clear as a program.
+
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    time::Duration,
+};
+
+use clear_auth::{Quota, testing::FakeClear};
+
+use crate::{arguments, failure::Failure, signals::Signals, variables};
+
+const DEFAULT_SECRET: &str = "fake-secret";
+
+const HELP: &str = "\
+It serves /integration/v1/authz/token at the root and under any prefix. Each new token revokes the
+last. Any other path answers 200 with the live token, and 401 without it. These need no token:
+  POST /-/revoke   Revokes the token
+  GET  /-/counts   Token requests, tokens issued, and calls accepted and refused, as JSON
+
+Beyond loopback, name its host in the app's CLEAR_ALLOW_HTTP.";
+
+#[derive(clap::Args)]
+#[command(after_help = HELP)]
+pub struct Options {
+    /// Where to listen. Port 0 picks a free one, and the URL is printed
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8289", value_parser = arguments::address)]
+    listen: SocketAddr,
+    /// The made-up secret that it accepts [default: CLEAR_CLIENT_SECRET, or else fake-secret]
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    secret: Option<String>,
+    /// How long a token lasts: seconds, a time such as 15m, or never
+    #[arg(long, default_value = "1h", value_parser = lifetime)]
+    lifetime: Lifetime,
+    /// How many token requests it allows, such as 10/hour
+    #[arg(long, default_value_t)]
+    quota: Quota,
+}
+
+/// `None` for tokens that never expire.
+#[derive(Clone)]
+struct Lifetime(Option<Duration>);
+
+pub async fn run(options: Options) -> Result<(), Failure> {
+    let secret = match options.secret {
+        Some(secret) => secret,
+        None => variables::client_secret()?.unwrap_or(DEFAULT_SECRET.into()).expose().await?,
+    };
+    let mut signals = Signals::catch()?;
+    let clear = FakeClear::standalone(options.listen, secret).await;
+    let clear = clear.map_err(|error| Failure::cannot_listen(options.listen, &error))?;
+    clear.set_lifetime(options.lifetime.0);
+    clear.set_quota(options.quota);
+    writeln!(io::stdout(), "listening on {}", clear.url())?;
+    signals.next().await;
+    Ok(())
+}
+
+fn lifetime(text: &str) -> Result<Lifetime, &'static str> {
+    if text == "never" {
+        return Ok(Lifetime(None));
+    }
+    let seconds = text.parse().ok().map(Duration::from_secs);
+    let time = seconds.or_else(|| text.parse::<jiff::SignedDuration>().ok()?.try_into().ok());
+    time.map(|it| Lifetime(Some(it))).ok_or("not a time")
+}

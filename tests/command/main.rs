@@ -1,0 +1,18 @@
+//! The built command against real clients. These tests need `python3`, `curl` and `node`.
+
+#![cfg(all(unix, feature = "cli"))]
+
+mod check;
+mod clients;
+mod fake;
+mod faults;
+mod forwarding;
+mod harness;
+mod keys;
+mod large;
+mod limits;
+mod listening;
+mod stopping;
+#[path = "../support/mod.rs"]
+mod support;
+mod tasks;
