@@ -15,7 +15,8 @@ use common::{Make, Nothing, TOKEN_HEADER, call, finish, median};
 use futures_util::future::BoxFuture;
 use http::{Extensions, HeaderValue, Request, Response, StatusCode};
 use reqwest::ResponseBuilderExt;
-use reqwest_middleware::{ClientBuilder, Next};
+use reqwest_middleware::{ClientBuilder, Middleware, Next};
+use reqwest_retry::{RetryTransientMiddleware, policies::ExponentialBackoff};
 use tower::{
     Layer, Service,
     retry::{Policy, Retry},
@@ -90,12 +91,19 @@ fn answer<'a>(
     Box::pin(ready(Ok(response.into())))
 }
 
-fn reqwest(middleware: Option<ClearAuthMiddleware>) -> Contender {
+/// A `fixed` token is put on the request itself, which is cheaper than a middleware for it.
+fn reqwest(middleware: Option<Arc<dyn Middleware>>, fixed: Option<HeaderValue>) -> Contender {
     let builder = ClientBuilder::new(reqwest::Client::new());
-    let client = middleware.into_iter().fold(builder, ClientBuilder::with).with(answer).build();
+    let client = middleware.into_iter().fold(builder, ClientBuilder::with_arc).with(answer).build();
     Box::new(move |request| {
-        let client = client.clone();
-        Box::new(move || finish(client.execute(request().map(|_| "[]").try_into().unwrap())))
+        let (client, fixed) = (client.clone(), fixed.clone());
+        Box::new(move || {
+            let mut request = reqwest::Request::try_from(request().map(|_| "[]")).unwrap();
+            if let Some(token) = &fixed {
+                request.headers_mut().insert(TOKEN_HEADER, token.clone());
+            }
+            finish(client.execute(request));
+        })
     })
 }
 
@@ -123,15 +131,25 @@ async fn main() {
     let fixed = HeaderValue::try_from(common::token()).unwrap();
     let locked = Locked(Arc::new(RwLock::new(common::token())));
 
-    // The number is the row of the bare service that each is measured against.
+    let once = ExponentialBackoff::builder().build_with_max_retries(1);
+    let retry = Arc::new(RetryTransientMiddleware::new_with_policy(once));
+    let middleware = Arc::new(ClearAuthMiddleware::new(tokens));
+
+    // The number is the row of the bare service that each is measured against. Its baseline is the
+    // row after that.
     let contenders = [
         ("bare service", 0, tower(Nothing)),
         ("baseline", 0, tower(Retry::new(OnceOn401 { retried: false }, locked))),
-        ("static header", 0, tower(SetRequestHeader::overriding(Nothing, TOKEN_HEADER, fixed))),
+        (
+            "static header",
+            0,
+            tower(SetRequestHeader::overriding(Nothing, TOKEN_HEADER, fixed.clone())),
+        ),
         ("ClearAuthLayer", 0, tower(layer.layer(Nothing))),
         (".streaming()", 0, tower(layer.streaming().layer(Nothing))),
-        ("bare reqwest-middleware", 5, reqwest(None)),
-        ("ClearAuthMiddleware", 5, reqwest(Some(ClearAuthMiddleware::new(tokens)))),
+        ("bare reqwest-middleware", 5, reqwest(None, None)),
+        ("reqwest-retry and header", 5, reqwest(Some(retry), Some(fixed))),
+        ("ClearAuthMiddleware", 5, reqwest(Some(middleware), None)),
     ];
     let requests: [(_, Make); 2] =
         [("strings", common::request), ("constants", common::constant_request)];
@@ -148,7 +166,9 @@ async fn main() {
         for (row, (name, bare, _)) in contenders.iter().enumerate() {
             let total = over_rounds(&|round| round[row]);
             let added = over_rounds(&|round| round[row] - round[*bare]);
-            let ratio = over_rounds(&|round| (round[row] - round[*bare]) / (round[1] - round[0]));
+            let ratio = over_rounds(&|round| {
+                (round[row] - round[*bare]) / (round[bare + 1] - round[*bare])
+            });
             println!("{name:<25}{total:>8.0}{added:>10.0}{ratio:>13.2}");
         }
     }
