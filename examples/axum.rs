@@ -1,8 +1,10 @@
 //! An axum app that calls Clear from its handlers, and serves the token's status as a health check.
 //!
-//! It calls its own two read-only routes and exits. With `--serve` it keeps running.
+//! It calls its own two read-only routes and exits. With `--serve` it runs until SIGTERM or Ctrl-C.
 
 mod common;
+
+use std::time::Duration;
 
 use axum::{
     Json, Router,
@@ -13,7 +15,7 @@ use axum::{
 };
 use clear_auth::{Client, TokenManager, redirect};
 use http::{Method, Request, StatusCode, header::CONTENT_TYPE, request};
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, signal, sync::oneshot};
 use tower::BoxError;
 
 #[derive(Clone)]
@@ -26,7 +28,7 @@ struct App {
 impl App {
     async fn forward(&self, head: request::Builder, path: &str, body: Body) -> Response {
         let sending = async {
-            let request = head.uri(format!("{}{path}", self.tokens.base_url())).body(body)?;
+            let request = head.uri(self.tokens.url(path)).body(body)?;
             self.clear.send(request).await
         };
         match sending.await {
@@ -66,16 +68,19 @@ async fn main() -> Result<(), BoxError> {
         }
         None => TokenManager::from_env()?,
     };
+    let clear = tokens.client_builder().timeout(Duration::from_secs(60)).build()?;
     let router = Router::new()
         .route("/config", get(config))
         .route("/invoices/{gstin}", put(invoices))
         .route("/health", get(health))
-        .with_state(App { clear: tokens.client()?, tokens });
+        .with_state(App { clear, tokens: tokens.clone() });
 
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}", listener.local_addr()?);
     println!("Listening on {url}");
-    let server = tokio::spawn(axum::serve(listener, router).into_future());
+    let (stop, stopped) = oneshot::channel::<()>();
+    let server = axum::serve(listener, router).with_graceful_shutdown(async { _ = stopped.await });
+    let server = tokio::spawn(server.into_future());
 
     let browser = reqwest::Client::builder().no_proxy().redirect(redirect::reqwest()).build()?;
     for path in ["/config", "/health"] {
@@ -83,7 +88,24 @@ async fn main() -> Result<(), BoxError> {
         println!("GET {path}: {}", response.text().await?);
     }
     if std::env::args().any(|argument| argument == "--serve") {
-        server.await??;
+        termination().await?;
     }
-    Ok(())
+    drop(stop);
+    server.await??;
+    // A background refresh may be in flight, and its token would be lost with the process.
+    Ok(tokens.shutdown().await?)
+}
+
+#[cfg(unix)]
+async fn termination() -> std::io::Result<()> {
+    let mut terminate = signal::unix::signal(signal::unix::SignalKind::terminate())?;
+    tokio::select! {
+        _ = terminate.recv() => Ok(()),
+        interrupted = signal::ctrl_c() => interrupted,
+    }
+}
+
+#[cfg(not(unix))]
+async fn termination() -> std::io::Result<()> {
+    signal::ctrl_c().await
 }

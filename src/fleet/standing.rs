@@ -53,10 +53,9 @@ impl Replica {
             });
         let priority = match own {
             Some((backoff, _)) if backoff.fault != Fault::Unreachable => Priority::Failed,
-            _ if keeps_reserve && !(self.standing.has_got_token || has_traffic) => {
-                Priority::Untried
-            }
-            _ => Priority::Full,
+            _ if self.standing.has_got_token || !keeps_reserve => Priority::Full,
+            _ if has_traffic => Priority::Unproven,
+            _ => Priority::Untried,
         };
         let backoffs = [own.map(|(backoff, _)| backoff.clone()), self.fleet_backoff()];
         let unclear = record

@@ -31,7 +31,9 @@ pub(crate) struct Budget {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Priority {
     Full,
-    /// It has never had a token of its own, and may be a bad replica that keeps restarting.
+    /// Its calls succeed, but only with tokens that others got. It may not be able to get one.
+    Unproven,
+    /// It has had no token of its own and no success, and may be a bad replica that keeps restarting.
     Untried,
     /// Its last request met a fault that may be its own.
     Failed,
@@ -73,13 +75,14 @@ impl Budget {
     /// The same for a replica that must leave a reserve.
     pub fn wait_with(&self, priority: Priority, quota: Quota, now: Now) -> Duration {
         let (burst, interval) = (burst(quota), interval(quota));
-        // Two and four of the default twelve.
+        // One, two and four of the default twelve.
         let (reserve, unused_for) = match priority {
             Priority::Full => return self.wait(quota, now),
-            Priority::Untried => ((burst + 3) / 6, interval * 7 / 5),
-            Priority::Failed => (burst / 3, interval * 3 / 2),
+            Priority::Unproven => (interval * burst / 12, interval * 11 / 10),
+            Priority::Untried => (interval * ((burst + 3) / 6), interval * 7 / 5),
+            Priority::Failed => (interval * (burst / 3), interval * 3 / 2),
         };
-        let allowance = interval * burst.saturating_sub(1 + reserve);
+        let allowance = (interval * burst.saturating_sub(1)).saturating_sub(reserve);
         let until_refilled = self.debt(quota, now).saturating_sub(allowance);
         // A turn that the others have let pass may be taken, or a spent reserve would hold a lone
         // replica back for longer than recovery may take.

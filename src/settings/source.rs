@@ -100,9 +100,10 @@ pub(super) trait Source {
         let Some(setting) = self.get("CLEAR_TOKEN_STORE")? else {
             return Ok(None);
         };
+        let path = self.path(&setting)?;
         let location = store::Location {
             setting: &setting.name,
-            text: &self.path(&setting)?.to_string_lossy().into_owned(),
+            text: &path.to_string_lossy(),
             #[cfg(feature = "rustls-no-provider")]
             roots: self.roots()?.unwrap_or_default(),
         };

@@ -49,6 +49,10 @@ impl ModelStore {
         Self { reads: Some(Arc::default()), ..self.clone() }
     }
 
+    pub fn unnoted(&self) -> Self {
+        Self { reads: None, ..self.clone() }
+    }
+
     pub fn reads(&self) -> Vec<SystemTime> {
         self.reads.as_ref().unwrap().lock().unwrap().clone()
     }

@@ -18,6 +18,8 @@ use crate::{
     store::{open::Location, remote::url},
 };
 
+const GIVE_PASSWORD: &str = "give the right password, as in redis://:password@host";
+
 /// How to connect to any of a store's servers.
 #[derive(Clone)]
 pub(super) struct Dialer {
@@ -54,7 +56,7 @@ pub(super) fn explain(error: RedisError) -> BoxError {
                 .into();
         }
         Some("READONLY") => "it is a replica, so name the primary or use redis+sentinel://",
-        Some("NOAUTH") => "give the right password, as in redis://:password@host",
+        Some("NOAUTH") => GIVE_PASSWORD,
         Some("NOPERM") => "its user needs EVAL, GET, SET and TIME on the prefix's keys",
         _ => return error.into(),
     };
@@ -89,6 +91,10 @@ impl Dialer {
                     return Err("it is part of a cluster, which has only database 0; \
                                 write redis+cluster://host:port"
                         .into());
+                }
+                // Selecting a database fails with no code to tell this by.
+                Err(error) if error.to_string().contains("Authentication required") => {
+                    first_failure.get_or_insert(format!("it needs a login; {GIVE_PASSWORD}"));
                 }
                 Err(error) if error.is_io_error() => {
                     let hint = "if it takes only TLS, start the URL with rediss";

@@ -22,10 +22,11 @@ use super::{
     reply::{Answer, Outcome, Refusal},
     upload::{self, Progress, Upload},
 };
-use crate::{failure::Failure, report};
+use crate::{failure::Failure, report, variables};
 
 pub struct Upstream {
     tokens: TokenManager,
+    has_secret: bool,
     client: Client,
     host: HeaderValue,
     last_token: Mutex<Option<Token>>,
@@ -44,6 +45,7 @@ impl Upstream {
                 .build()?,
             host: authority.try_into().map_err(|_| Failure::usage("CLEAR_BASE_URL has no host"))?,
             tokens,
+            has_secret: variables::client_secret()?.is_some(),
             last_token: Mutex::default(),
             client_timeout: options.client_timeout,
             timeout: options.upstream_timeout,
@@ -65,17 +67,21 @@ impl Upstream {
         let (request, progress) = upload::watch(request, activity, self.client_timeout);
         let mut response = self.send(request, progress.as_ref()).await?;
         let note = match response.extensions_mut().remove::<Error>() {
-            // There is a token, so Clear's refusal is its word on this request.
-            Some(reason)
-                if matches!(reason.kind(), ErrorKind::Refused | ErrorKind::BodyNotReplayable) =>
-            {
-                Some(reason.to_string())
-            }
+            Some(reason) if self.has_good_token_despite(&reason) => Some(reason.to_string()),
             Some(fault) => return Err(Refusal::NoToken(fault)),
             None => None,
         };
         self.clean(&mut response, key).await;
         Ok(Answer { outcome: Outcome::Forwarded, response: response.map(Either::Left), note })
+    }
+
+    /// If so, Clear's refusal is its word on this request. A token from the portal cannot be tried
+    /// against a new one, so its refusal must be taken to mean that there is none.
+    fn has_good_token_despite(&self, reason: &Error) -> bool {
+        match reason.kind() {
+            ErrorKind::Refused => self.has_secret,
+            kind => kind == ErrorKind::BodyNotReplayable,
+        }
     }
 
     /// The time limit runs from the last byte that Clear took, so that no upload is too long for it.
