@@ -32,6 +32,12 @@ struct Worst {
     requests_in_a_day: usize,
     recovery: Duration,
     recoveries_checked: usize,
+    /// The time to mend a revocation that a busy route hides, with the budget at rest.
+    hidden_revocation: Duration,
+    hidden_revocations_checked: usize,
+    wipes: usize,
+    /// The most by which wipes let a fleet pass its quota.
+    overshoot: usize,
 }
 
 fn run<T>(seed: u64, scenario: impl AsyncFnOnce(Rng) -> T) -> T {
@@ -79,18 +85,19 @@ fn twenty_four_days() {
 fn a_thousand_days() {
     let worst = single(0..250);
     println!("one replica, 1,000 days: {worst:?}");
-    assert!(worst.recoveries_checked > 1000);
+    assert!(worst.recoveries_checked > 1000 && worst.hidden_revocations_checked > 100);
 }
 
 #[test]
 fn a_hundred_replicas_for_two_hours() {
-    assert_eq!(fleet(0..2, MINUTE * 60).recoveries_checked, 2);
+    let worst = fleet(0..4, MINUTE * 30);
+    assert!(worst.recoveries_checked >= 4 && worst.wipes > 0, "{worst:?}");
 }
 
 #[test]
 #[ignore = "takes minutes without --release"]
 fn a_hundred_replicas_for_twenty_days() {
-    let worst = fleet(0..10, DAY * 2);
+    let worst = fleet(0..20, DAY);
     println!("100 replicas, 20 days: {worst:?}");
-    assert_eq!(worst.recoveries_checked, 10);
+    assert!(worst.recoveries_checked > 200 && worst.wipes > 200);
 }

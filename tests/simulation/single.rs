@@ -7,6 +7,7 @@ use std::{
 
 use clear_auth::{Quota, TokenManager};
 use fastrand::Rng;
+use http::StatusCode;
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep},
@@ -28,6 +29,10 @@ enum Trouble {
     OverQuota(Fault),
     RefusingRoute,
     RefusingEverything,
+    /// A route that has worked refuses every token.
+    WithdrawnRoute,
+    /// A route refuses once, a busy one checks no token, and then the token is revoked.
+    HiddenRevocation,
     /// Another system takes a token at this interval.
     Rival(Duration),
     Suspend,
@@ -59,16 +64,26 @@ pub async fn days(seed: u64, mut rng: Rng, days: u32, worst: &mut Worst) {
     let mut traffic = JoinSet::new();
     let interval = between(&mut world.rng, SECOND * 5, HOUR);
     traffic.spawn(world.traffic("/invoice", interval));
+    if seed % 5 == 0 {
+        traffic.spawn(world.traffic("/open", SECOND * 10));
+    }
 
     while world.model.now() < midnight() + DAY * days {
+        let calm = Instant::now();
         let (trouble, length) = world.next_trouble().await;
-        world.suffer(trouble, length).await;
+        let _unchecked = world.suffer(trouble, length).await;
         if promised {
             let recovery = world.model.recovery(&world.tokens, SECOND * 5).await;
             if !matches!(trouble, Trouble::OverQuota(_)) {
                 assert!(recovery <= MINUTE * 10, "seed {seed}: {recovery:?} after {trouble:?}");
                 worst.recovery = worst.recovery.max(recovery);
                 worst.recoveries_checked += 1;
+            }
+            // The budget takes just over an hour to refill after the last trouble.
+            if matches!(trouble, Trouble::HiddenRevocation) && calm.elapsed() > MINUTE * 65 {
+                assert!(recovery <= SECOND * 5, "seed {seed}: {recovery:?} after {trouble:?}");
+                worst.hidden_revocation = worst.hidden_revocation.max(recovery);
+                worst.hidden_revocations_checked += 1;
             }
         }
     }
@@ -83,6 +98,9 @@ impl World {
         let skew: Skew = Arc::new(Mutex::new(Box::new(skew(&mut rng))));
         let (clock, wrong) = (model.clone(), skew.clone());
         let builder = model.builder().wall_clock(move || wrong.lock().unwrap()(clock.now()));
+        let refusal = rng.choice([401, 401, 403, 404]).unwrap().try_into().unwrap();
+        model.state().refusal = refusal;
+        let builder = builder.refusal_statuses([StatusCode::UNAUTHORIZED, refusal]);
         Self { tokens: builder.quota(quota).build().unwrap(), model, skew, rng }
     }
 
@@ -105,7 +123,7 @@ impl World {
         let rng = &mut self.rng;
         let fault = rng.choice(TOKEN_FAULTS).unwrap();
         let over_quota = [Fault::OverQuota, Fault::RetryAfter(between(rng, SECOND, HOUR))];
-        let trouble = match rng.u8(..12) {
+        let trouble = match rng.u8(..16) {
             0..2 => Trouble::Endpoint(fault),
             2..5 => Trouble::RevokedAnd(fault),
             5 => Trouble::OverQuota(rng.choice(over_quota).unwrap()),
@@ -113,6 +131,9 @@ impl World {
             7 => Trouble::RefusingEverything,
             8..10 => Trouble::Rival(between(rng, SECOND, HOUR)),
             10 => Trouble::Suspend,
+            11 => Trouble::WithdrawnRoute,
+            12..14 => Trouble::HiddenRevocation,
+            14 => Trouble::RevokedAnd(Fault::Unavailable(between(rng, SECOND, DAY))),
             _ => Trouble::ClockJump,
         };
         if rng.u8(..25) == 0 {
@@ -124,7 +145,8 @@ impl World {
         (trouble, between(rng, SECOND, HOUR * 6))
     }
 
-    async fn suffer(&mut self, trouble: Trouble, length: Duration) {
+    /// Gives the traffic that is to go on during the recovery.
+    async fn suffer(&mut self, trouble: Trouble, length: Duration) -> JoinSet<()> {
         let model = self.model.clone();
         let mut meanwhile = JoinSet::new();
         match trouble {
@@ -136,6 +158,21 @@ impl World {
             Trouble::RefusingRoute => {
                 let interval = between(&mut self.rng, SECOND, MINUTE * 10);
                 meanwhile.spawn(self.traffic("/bad", interval));
+            }
+            Trouble::WithdrawnRoute => {
+                let _ = model.call(&self.tokens, "/report/1").await;
+                model.state().withdrawn_route = Some("/report");
+                let interval = between(&mut self.rng, SECOND, MINUTE * 10);
+                meanwhile.spawn(self.traffic("/report", interval));
+            }
+            Trouble::HiddenRevocation => {
+                sleep(length).await;
+                let _ = model.call(&self.tokens, "/bad").await;
+                meanwhile.spawn(self.traffic("/open", SECOND / 5));
+                model.succeeds(&self.tokens).await;
+                sleep(between(&mut self.rng, SECOND, MINUTE * 5)).await;
+                model.revoke();
+                return meanwhile;
             }
             Trouble::RefusingEverything => model.state().refuses_everything = true,
             Trouble::Rival(interval) => {
@@ -149,16 +186,18 @@ impl World {
             }
             Trouble::Suspend => {
                 model.state().suspended += length;
-                return;
+                return meanwhile;
             }
             Trouble::ClockJump => {
                 *self.skew.lock().unwrap() = Box::new(skew(&mut self.rng));
-                return;
+                return meanwhile;
             }
         }
         sleep(length).await;
         model.set_fault(None);
         model.state().refuses_everything = false;
+        model.state().withdrawn_route = None;
+        JoinSet::new()
     }
 }
 
