@@ -3,9 +3,12 @@
 //! Each refusal and each new token takes the next sequence number, and each request notes the latest
 //! number as it leaves. A success with number *n* so shows that the token was accepted after event
 //! *n*. In steady traffic all of this is only read, so it costs no contention.
+//!
+//! Telling a request's route takes time, and routes matter only while a refusal would be doubted. At
+//! other times they are noted for a limited number of successes between two of the worker's steps.
 
 use std::sync::atomic::{
-    AtomicBool, AtomicU64,
+    AtomicBool, AtomicU32, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 
@@ -17,6 +20,9 @@ pub(super) const ROUTES: usize = 64;
 const PROBES: usize = 8;
 /// A cell holds the top bits of a route's hash, and in these bits its latest sequence number.
 const SEQUENCE_MASK: u64 = (1 << 44) - 1;
+/// More calls than Clear's rate limits allow between two of the worker's steps.
+const SAMPLES: u32 = 1024;
+const UNLIMITED: u32 = u32::MAX;
 
 #[derive(Debug)]
 pub(crate) struct Successes {
@@ -25,6 +31,7 @@ pub(crate) struct Successes {
     latest: AtomicU64,
     /// The worker is holding refusals, and wants to hear of a success.
     watched: AtomicBool,
+    samples_left: AtomicU32,
     routes: [AtomicU64; ROUTES],
 }
 
@@ -34,6 +41,7 @@ impl Default for Successes {
             sequence: AtomicU64::new(0),
             latest: AtomicU64::new(0),
             watched: AtomicBool::new(false),
+            samples_left: AtomicU32::new(SAMPLES),
             routes: [const { AtomicU64::new(0) }; ROUTES],
         }
     }
@@ -53,12 +61,14 @@ impl Successes {
     /// Notes a success, and says whether the worker should be woken for it.
     #[inline(always)]
     pub fn record(&self, sequence: u64, route: Route<'_>) -> bool {
-        let id = route.literal_id();
-        let is_known = self.routes[first_cell(id)].load(Relaxed) == tag(id) | sequence;
-        !is_known && self.record_news(sequence, route.id())
+        let is_wanted = self.samples_left.load(Relaxed) > 0 || self.latest.load(Relaxed) < sequence;
+        is_wanted && self.record_route(sequence, route)
     }
 
-    fn record_news(&self, sequence: u64, route: RouteId) -> bool {
+    fn record_route(&self, sequence: u64, route: Route<'_>) -> bool {
+        let one_less = |left: u32| left.checked_sub(1).filter(|_| left != UNLIMITED);
+        let _ = self.samples_left.fetch_update(Relaxed, Relaxed, one_less);
+        let route = route.id();
         let entry = tag(route) | (sequence & SEQUENCE_MASK);
         match self.cell_of(route) {
             Some((_, latest)) if latest >= sequence => return false,
@@ -86,6 +96,11 @@ impl Successes {
         self.watched.store(watched, SeqCst);
     }
 
+    /// Has the route of every success noted from now on, or else only of a new sample.
+    pub fn note_all_routes(&self, all: bool) {
+        self.samples_left.store(if all { UNLIMITED } else { SAMPLES }, SeqCst);
+    }
+
     fn cell_of(&self, route: RouteId) -> Option<(&AtomicU64, u64)> {
         self.cells(route).find_map(|cell| {
             let entry = cell.load(SeqCst);
@@ -94,17 +109,11 @@ impl Successes {
     }
 
     fn cells(&self, route: RouteId) -> impl Iterator<Item = &AtomicU64> {
-        (0..PROBES).map(move |probe| &self.routes[(first_cell(route) + probe) % ROUTES])
+        (0..PROBES).map(move |probe| &self.routes[(route.0 as usize % ROUTES + probe) % ROUTES])
     }
 }
 
 /// Never zero, which is an empty cell.
-#[inline(always)]
 fn tag(route: RouteId) -> u64 {
     route.0 & !SEQUENCE_MASK | 1 << 63
-}
-
-#[inline(always)]
-fn first_cell(route: RouteId) -> usize {
-    (route.0 >> 38) as usize % ROUTES
 }

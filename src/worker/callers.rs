@@ -106,6 +106,7 @@ impl Callers {
     pub fn judge(&mut self, replica: &Replica) -> Demand {
         let (fleet, successes) = (self.fleet_evidence(replica), &self.shared.successes);
         successes.set_watched(self.has_refusals());
+        successes.note_all_routes(self.has_refusals() || fleet.is_wary || fleet.is_low_on_budget);
         let mut demand = Demand { token: !self.waiting.is_empty(), ..Demand::default() };
         self.cause = None;
         for caller in &mut self.waiting {

@@ -56,6 +56,18 @@ async fn a_busy_route_that_checks_no_token_hides_no_revocation() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_does_one_that_is_called_thousands_of_times_a_second() {
+    let model = Model::lasting(None);
+    let tokens = model.manager();
+    assert_eq!(status(&model, &tokens, "/bad").await, 401);
+    let _busy = [(); 100].map(|()| traffic(&model, &tokens, "/open/health", ms(1)));
+    sleep(SECOND * 2).await;
+    assert!(model.succeeds(&tokens).await);
+    model.revoke();
+    assert!(tokio::time::timeout(SECOND * 5, model.succeeds(&tokens)).await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
 async fn nor_does_one_that_another_replica_calls() {
     let model = Model::lasting(None);
     let store = ModelStore::new(&model);
