@@ -1,5 +1,7 @@
 //! Extends a request's `timeout` over its waits for a token, which reqwest does not see.
 
+use std::time::Duration;
+
 use reqwest::Request;
 use tokio::time::{Instant, timeout_at};
 
@@ -17,12 +19,12 @@ impl Deadline {
         Self(request.timeout().and_then(|&limit| Instant::now().checked_add(limit)))
     }
 
-    /// Waits for a token, and leaves `request` the time that remains. The token request goes on
+    /// Waits for a token, and leaves in `timeout` the time that remains. The token request goes on
     /// without a caller that gives up.
     pub async fn wait(
         self,
         token: impl Future<Output = Result<Authorization, Error>>,
-        request: &mut Request,
+        timeout: &mut Option<Duration>,
     ) -> Result<Authorization, Error> {
         let Some(deadline) = self.0 else {
             return token.await;
@@ -32,7 +34,7 @@ impl Deadline {
                            still trying, and its status says more";
             Error::new(ErrorKind::Timeout, message)
         })??;
-        *request.timeout_mut() = Some(deadline.saturating_duration_since(Instant::now()));
+        *timeout = Some(deadline.saturating_duration_since(Instant::now()));
         Ok(authorization)
     }
 }

@@ -1,18 +1,20 @@
 //! The layer's behaviour, for reqwest-middleware.
 
+mod call;
 mod deadline;
 mod spare;
 
-use http::Extensions;
-use reqwest::{Request, Response};
-use reqwest_middleware::{Middleware, Next, Result};
+use std::borrow::Cow;
 
-use self::{deadline::Deadline, spare::Spare};
-use crate::{
-    error::Error,
-    manager::{Authorization, TokenManager},
-    replay,
+use http::Extensions;
+use reqwest::Request;
+use reqwest_middleware::{Middleware, Next};
+
+use self::{
+    call::{Call, Sending},
+    deadline::Deadline,
 };
+use crate::{manager::TokenManager, replay};
 
 /// Does for reqwest-middleware what [`ClearAuthLayer`](crate::ClearAuthLayer) does for Tower.
 ///
@@ -24,10 +26,16 @@ use crate::{
 /// A request's own `timeout` covers its waits for a token and both its tries. A middleware cannot
 /// see the client's `timeout`, which therefore limits each try alone.
 ///
+/// A retry has the same URL, headers, body and timeout, and the same middleware extensions. It lacks
+/// extensions that came in an `http::Request`, which reqwest neither shows nor sends.
+///
 /// Add it after any middleware that changes a request's URL, or the change passes for a redirect.
 ///
 /// **Build the client with [`redirect::reqwest`](crate::redirect::reqwest).** reqwest's default
 /// policy would take the token along to another origin.
+///
+/// [`Error`]: crate::Error
+/// [`Error::find`]: crate::Error::find
 ///
 /// # Example
 ///
@@ -73,80 +81,33 @@ impl ClearAuthMiddleware {
     }
 }
 
-#[async_trait::async_trait]
+// Written without `async_trait`, whose future would hold the request twice. That measurably slows
+// every call.
 impl Middleware for ClearAuthMiddleware {
-    async fn handle(
-        &self,
-        mut request: Request,
-        extensions: &mut Extensions,
-        next: Next<'_>,
-    ) -> Result<Response> {
-        let named;
+    fn handle<'own, 'extensions, 'next, 'call>(
+        &'own self,
+        request: Request,
+        extensions: &'extensions mut Extensions,
+        next: Next<'next>,
+    ) -> Sending<'call>
+    where
+        'own: 'call,
+        'extensions: 'call,
+        'next: 'call,
+    {
         let tokens = match &self.tokens {
-            Some(own) if extensions.is_empty() => own,
-            own => {
-                named = TokenManager::for_request(extensions, own.as_ref()).map_err(wrap)?;
-                &named
-            }
+            Some(own) if extensions.is_empty() => Cow::Borrowed(own),
+            own => match TokenManager::for_request(extensions, own.as_ref()) {
+                Ok(named) => Cow::Owned(named),
+                Err(error) => return call::failed(error),
+            },
         };
         let (scope, url) = (tokens.scope(), request.url());
         let header = scope.header(url.path());
         if header.is_none() || !scope.covers(url.scheme(), url.authority()) {
-            return next.run(request, extensions).await;
+            return next.run(request, extensions);
         }
-
-        let deadline = Deadline::of(&request);
-        let authorization = match tokens.try_authorize() {
-            Some(authorization) => authorization,
-            None => {
-                Box::pin(deadline.wait(tokens.authorize(), &mut request)).await.map_err(wrap)?
-            }
-        };
-        let mut spare = Spare::of(&mut request, self.replay_limit).map_err(wrap)?;
-        let attempt = authorization.attach(header, request.headers_mut()).map_err(wrap)?;
-        let response = spare.watch(next.clone().run(request, extensions)).await?;
-        match spare.route(tokens) {
-            Some(route) if tokens.on_response(attempt, route, response.status()) => {
-                let renewal = tokens.renew(attempt, route);
-                Box::pin(retry(tokens, renewal, deadline, response, spare, extensions, next)).await
-            }
-            _ => Ok(response),
-        }
+        let (deadline, replay_limit) = (Deadline::of(&request), self.replay_limit);
+        Call { tokens, deadline, replay_limit, extensions, next }.start(request, header)
     }
-}
-
-async fn retry(
-    tokens: &TokenManager,
-    renewal: impl Future<Output = std::result::Result<Authorization, Error>>,
-    deadline: Deadline,
-    mut refused: Response,
-    mut spare: Spare,
-    extensions: &mut Extensions,
-    next: Next<'_>,
-) -> Result<Response> {
-    spare.pause();
-    let renewed = deadline.wait(renewal, &mut spare.request).await;
-    let (authorization, mut request) = match renewed.and_then(|it| Ok((it, spare.rebuild()?))) {
-        Ok(ready) => ready,
-        Err(obstacle) => {
-            refused.extensions_mut().insert(spare.trail.reason(obstacle));
-            return Ok(refused);
-        }
-    };
-    drop(refused);
-
-    let header = tokens.scope().header(request.url().path());
-    let attempt = authorization.attach(header, request.headers_mut()).map_err(wrap)?;
-    let mut response = spare.watch(next.run(request, extensions)).await?;
-    let route = spare.route(tokens);
-    if let Some(reason) =
-        route.and_then(|it| tokens.on_retry_response(attempt, it, response.status()))
-    {
-        response.extensions_mut().insert(reason);
-    }
-    Ok(response)
-}
-
-fn wrap(error: Error) -> reqwest_middleware::Error {
-    reqwest_middleware::Error::middleware(error)
 }

@@ -1,9 +1,14 @@
 //! A copy of a reqwest request, for the retry.
+//!
+//! It is kept in parts, because `Request::try_clone` allocates several times for a copy that is
+//! almost never used.
 
-use std::{future::poll_fn, mem, task::ready};
+use std::{future::poll_fn, time::Duration};
 
-use futures_util::future::BoxFuture;
-use http::Uri;
+use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
+use http::{Method, Uri, Version};
+use http_body_util::BodyExt;
 use reqwest::{Body, Request, Response, Url};
 
 use crate::{
@@ -17,91 +22,124 @@ use crate::{
 type Outcome = reqwest_middleware::Result<Response>;
 
 pub(super) struct Spare {
-    /// Without its headers, and without its body if that is a stream.
-    pub request: Request,
-    headers: Buffer,
-    recording: Option<Recording>,
+    method: Method,
+    version: Version,
+    pub timeout: Option<Duration>,
+    /// The URL, its path once more, and then the headers.
+    buffer: Buffer,
+    url_end: usize,
+    path_end: usize,
+    body: Option<KeptBody>,
     pub trail: Trail,
 }
 
-impl Spare {
-    #[inline]
-    pub fn of(original: &mut Request, limit: usize) -> Result<Self, Error> {
-        let stream = original.body_mut().take_if(|body| body.as_bytes().is_none());
-        let set_aside = mem::take(original.headers_mut());
-        let request = original.try_clone().ok_or_else(not_copied)?;
-        let mut headers = Buffer::new();
-        headers.push_headers(&set_aside);
-        *original.headers_mut() = set_aside;
+enum KeptBody {
+    InMemory(Bytes),
+    Streamed(Recording),
+}
 
-        let recording = stream.map(|stream| {
-            let (body, recording) = replay::record(stream, limit);
-            *original.body_mut() = Some(Body::wrap(body));
-            recording
-        });
-        Ok(Self { request, headers, recording, trail: Trail::default() })
+impl Spare {
+    #[inline(always)]
+    pub fn of(request: &mut Request, replay_limit: usize) -> Self {
+        let mut buffer = Buffer::new();
+        let url_end = buffer.push(request.url().as_str());
+        let path_end = buffer.push(request.url().path());
+        buffer.push_headers(request.headers());
+        Self {
+            method: request.method().clone(),
+            version: request.version(),
+            timeout: request.timeout().copied(),
+            buffer,
+            url_end,
+            path_end,
+            body: request.body_mut().as_mut().map(|body| KeptBody::of(body, replay_limit)),
+            trail: Trail::default(),
+        }
     }
 
-    /// Awaits a try, and notes where it ended.
+    /// Awaits a try, and collects the redirects that our policy follows meanwhile.
+    #[inline]
     pub fn watch(&mut self, mut sending: BoxFuture<'_, Outcome>) -> impl Future<Output = Outcome> {
-        poll_fn(move |cx| {
-            let outcome = ready!(self.trail.watch(|| sending.as_mut().poll(cx)));
-            match &outcome {
-                Ok(response) if response.url() != self.request.url() => {
-                    self.ended_at(response.url());
-                }
-                _ => {}
-            }
-            outcome.into()
-        })
+        poll_fn(move |cx| self.trail.watch(|| sending.as_mut().poll(cx)))
+    }
+
+    /// The route that gave `response`, which may have been redirected.
+    #[inline]
+    pub fn route(&mut self, tokens: &TokenManager, response: &Response) -> Option<Route<'_>> {
+        if response.url().as_str().as_bytes() != self.url() {
+            self.ended_at(response.url());
+        }
+        let path = &self.buffer.bytes()[self.url_end..self.path_end];
+        self.trail.route(tokens.scope(), &self.method, path)
     }
 
     #[cold]
     fn ended_at(&mut self, url: &Url) {
+        let last = uri(url.as_str().as_bytes());
         // reqwest gives this host to a response that another middleware has rebuilt.
-        if url.host_str() != Some("no.url.provided.local") && uri(url) != uri(self.request.url()) {
-            self.trail.ended_at(uri(url));
+        if url.host_str() != Some("no.url.provided.local") && last != uri(self.url()) {
+            self.trail.ended_at(last);
         }
-    }
-
-    #[inline]
-    pub fn route(&self, tokens: &TokenManager) -> Option<Route<'_>> {
-        self.trail.route(
-            tokens.scope(),
-            self.request.method(),
-            self.request.url().path().as_bytes(),
-        )
     }
 
     pub fn pause(&self) {
-        self.recording.iter().for_each(Recording::pause);
+        if let Some(KeptBody::Streamed(recording)) = &self.body {
+            recording.pause();
+        }
     }
 
-    /// The request that was refused, to send once more.
+    /// The request that was refused, to send once more. This then stands for that one.
     pub fn rebuild(&mut self) -> Result<Request, Error> {
-        let mut headers = self.headers.headers(0)?;
+        let (mut method, mut body) = (self.method.clone(), self.body.take());
+        let mut headers = self.buffer.headers(self.path_end)?;
+        let mut url = String::from_utf8_lossy(self.url()).into_owned();
         if let Some(hop) = self.trail.last() {
-            let first = uri(self.request.url());
-            if !hop.rewrite(&first, self.request.method_mut(), &mut headers)? {
-                (*self.request.body_mut(), self.recording) = (None, None);
+            if !hop.rewrite(&uri(self.url()), &mut method, &mut headers)? {
+                body = None;
             }
-            *self.request.url_mut() = hop.uri.to_string().parse().map_err(|_| not_copied())?;
+            url = hop.uri.to_string();
         }
-        let mut request = self.request.try_clone().ok_or_else(not_copied)?;
-        *request.headers_mut() = headers;
-        if let Some(recording) = self.recording.take() {
-            *request.body_mut() = Some(Body::wrap(recording.replay()?));
-        }
-        self.trail = Trail::default();
+        let url = url.parse().map_err(|_| Error::config("the request", "has a malformed URL"))?;
+        let body = body.map(KeptBody::replay).transpose()?;
+
+        let mut request = Request::new(method, url);
+        (*request.version_mut(), *request.headers_mut()) = (self.version, headers);
+        *request.timeout_mut() = self.timeout;
+        // Before the body is put in, which need not be kept again.
+        *self = Self::of(&mut request, 0);
+        *request.body_mut() = body;
         Ok(request)
+    }
+
+    fn url(&self) -> &[u8] {
+        &self.buffer.bytes()[..self.url_end]
+    }
+}
+
+impl KeptBody {
+    fn of(body: &mut Body, replay_limit: usize) -> Self {
+        if body.as_bytes().is_none() {
+            let stream = std::mem::take(body);
+            let (recorded, recording) = replay::record(stream, replay_limit);
+            *body = Body::wrap(recorded);
+            return Self::Streamed(recording);
+        }
+        // Such a body is one frame at most, and reading it is the only way to share its bytes.
+        let frame = body.frame().now_or_never().flatten().and_then(Result::ok);
+        let bytes = frame.and_then(|it| it.into_data().ok()).unwrap_or_default();
+        *body = bytes.clone().into();
+        Self::InMemory(bytes)
+    }
+
+    fn replay(self) -> Result<Body, Error> {
+        match self {
+            Self::InMemory(bytes) => Ok(bytes.into()),
+            Self::Streamed(recording) => recording.replay().map(Body::wrap),
+        }
     }
 }
 
 /// As reqwest sends it, with no fragment. One that it could not send is on no origin.
-fn uri(url: &Url) -> Uri {
-    url.as_str().parse().unwrap_or_default()
-}
-
-fn not_copied() -> Error {
-    Error::config("the request", "cannot be copied for a retry")
+fn uri(url: &[u8]) -> Uri {
+    url.try_into().unwrap_or_default()
 }

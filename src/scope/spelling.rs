@@ -11,6 +11,7 @@ pub(super) fn is_under(path: &[u8], prefix: &str) -> bool {
 #[inline]
 pub(super) fn may_be_odd(path: &str) -> bool {
     // With a fixed length and no early exit, this compiles to a few vector instructions.
+    #[inline(always)]
     fn test(window: &[u8; 17]) -> bool {
         (0..16).fold(false, |odd, n| odd | is_odd_pair(window[n], window[n + 1]))
     }
