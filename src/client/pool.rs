@@ -45,6 +45,8 @@ impl Pool {
         let hyper = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
+            // For the usual small request, a copy and a plain send cost less than a vectored write.
+            .http1_writev(false)
             .build(connector.clone());
         Self(Arc::new((hyper, connector)))
     }

@@ -121,6 +121,8 @@ impl Connection {
         let service = service_fn(|request| self.respond(request, activity));
         let mut http = http1::Builder::new();
         http.header_read_timeout(None).max_header_size(MAX_HEAD).max_buf_size(MAX_BUFFER);
+        // For the usual small answer, a copy and a plain send cost less than a vectored write.
+        http.writev(false);
         let mut http = pin!(http.serve_connection(TokioIo::new(stream), service));
         let mut tick = pin!(sleep(TICK));
         loop {
