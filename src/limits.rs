@@ -72,6 +72,10 @@ pub const YIELD: Duration = SECOND;
 /// The pause between different replicas' tries after a fault that all of them may share. Five
 /// that fail still let the sixth through within 5 s.
 pub const REPLICA_SPACING: Duration = millis(500);
+/// That pause once more than five have failed, for one that has never got a token. It doubles,
+pub const FIRST_RAISED_SPACING: Duration = seconds(2);
+/// up to this, which the command still waits out.
+pub const LONGEST_SPACING: Duration = MINUTE;
 /// How long after a replica's own fault the budget keeps a reserve from untried replicas.
 pub const RESERVE_PERIOD: Duration = HOUR;
 /// How long a replica's failure to replace a token prompts the others to. It spans their slowest

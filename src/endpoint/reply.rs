@@ -49,7 +49,7 @@ pub(super) fn read(
                 Some(cause) => explain::torn(head.status, &cause),
                 None => explain::explain(head.status, &body, &json, &redactor),
             };
-            failed(head, error, json.is_null() && !body.trim().is_empty())
+            failed(head, error, body.trim_start().starts_with('<'))
         }
     }
 }
@@ -58,7 +58,7 @@ pub(super) fn oversized(head: &Parts) -> Reply {
     failed(head, explain::oversized(head.status), true)
 }
 
-/// `is_page` says that the body is neither JSON nor empty, as a proxy's or a gateway's would be.
+/// `is_page` says that the body is a web page, as a proxy's or a firewall's would be.
 fn failed(head: &Parts, error: Error, is_page: bool) -> Reply {
     use ErrorKind::{IpNotAllowed, Quota, SecretMissing, SecretRejected, Server};
 

@@ -54,12 +54,14 @@ pub(crate) struct Issued {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ReplicaFailure {
     pub at: Time,
-    /// The record's at the time. A later call to end the back-offs also frees the budget's reserve.
+    /// The record's at the time. A later call to end the back-offs also frees part of the budget's reserve.
     pub retry_id: Option<u64>,
     /// The token that was to be replaced. The fields below hold only while it is in the record.
     pub token_serial: Option<i64>,
     /// Failures so far that might as well have been Clear's.
     pub unclear_failures: u32,
+    /// How many replicas met them, apart from those that were only rotating the token.
+    pub replicas_failed: u32,
     pub token_may_be_revoked: bool,
     /// The token was expired or refused, so a replica that can replace it should.
     pub token_is_needed: bool,
@@ -128,6 +130,7 @@ impl Record {
             retry_id: self.retry_id,
             token_serial: self.token_serial(),
             unclear_failures: previous.map_or(0, |it| it.unclear_failures),
+            replicas_failed: previous.map_or(0, |it| it.replicas_failed),
             token_may_be_revoked: previous.is_some_and(|it| it.token_may_be_revoked),
             token_is_needed: false,
             error,

@@ -9,7 +9,7 @@ use super::{Record, Replica, lease::LeaseId, record::ReplicaFailure};
 use crate::{
     error::{Error, Failure, Report},
     limits::{HANDOVER_PERIOD, LONGEST_BACKOFF, RESERVE_PERIOD, YIELD},
-    policy::{Backoff, Fault, Priority, Reason, Restraints},
+    policy::{Backoff, Fault, Priority, Reason, Restraints, UnclearFailures},
     util::time::Time,
 };
 
@@ -47,14 +47,14 @@ impl Replica {
         let (record, now) = (&self.record, self.clock.now().latest);
         let own = self.standing.backoff.as_ref();
         // With no token so far, there is nobody to keep a reserve for.
-        let keeps_reserve = record.token.is_some()
-            && record.last_failure.as_ref().is_some_and(|it| {
-                it.retry_id == record.retry_id && now.since(it.at) < RESERVE_PERIOD
-            });
-        let priority = match own {
-            Some((backoff, _)) if backoff.fault != Fault::Unreachable => Priority::Failed,
-            _ if self.standing.has_got_token || !keeps_reserve => Priority::Full,
-            _ if has_traffic => Priority::Unproven,
+        let failure = record.last_failure.as_ref().filter(|_| record.token.is_some());
+        let failure = failure.filter(|it| now.since(it.at) < RESERVE_PERIOD);
+        let priority = match (own, failure) {
+            (Some((backoff, _)), _) if backoff.fault != Fault::Unreachable => Priority::Failed,
+            (_, None) => Priority::Full,
+            _ if self.standing.has_got_token => Priority::Full,
+            // An operator who has asked for a retry since may have mended the cause.
+            (_, Some(it)) if has_traffic || it.retry_id != record.retry_id => Priority::Unproven,
             _ => Priority::Untried,
         };
         let backoffs = [own.map(|(backoff, _)| backoff.clone()), self.fleet_backoff()];
@@ -67,7 +67,11 @@ impl Replica {
             budget: record.budget,
             priority,
             backoff: backoffs.into_iter().flatten().max_by_key(|it| it.until),
-            unclear_failures: unclear.map(|it| (it.unclear_failures, it.at)),
+            unclear_failures: unclear.map(|it| UnclearFailures {
+                requests: it.unclear_failures,
+                replicas: if self.standing.has_got_token { 0 } else { it.replicas_failed },
+                last_at: it.at,
+            }),
             yield_for: if yields { YIELD.saturating_sub(wanted_for) } else { Duration::ZERO },
         }
     }
@@ -118,6 +122,8 @@ impl Replica {
         if backoff.may_have_revoked() {
             note.token_may_be_revoked = true;
             note.unclear_failures = note.unclear_failures.saturating_add(1);
+            let is_another = previous.is_none() && reason != Reason::Rotation;
+            note.replicas_failed = note.replicas_failed.saturating_add(is_another.into());
         }
         self.standing.backoff = Some((backoff, self.record.token_serial()));
         note

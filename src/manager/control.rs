@@ -56,7 +56,7 @@ impl TokenManager {
 
     /// Ends the back-off of every replica on the store, as after an admin has mended its cause.
     ///
-    /// It then gives the [settled token](Self::settled_token). So Clear is asked only if a token is
+    /// It rereads the secret, and then gives the [settled token](Self::settled_token). So Clear is asked only if a token is
     /// wanted anyway, and only within the budget.
     ///
     /// # Errors
@@ -91,7 +91,12 @@ impl TokenManager {
                 _ => Duration::ZERO,
             };
             if let Some(error) = error.filter(|_| failing_for >= SAVE_AT_SHUTDOWN) {
-                return Err(error.clone());
+                let loss = "what came of the last token request could not be saved, and is lost \
+                            with this process";
+                return Err(Error::new(
+                    ErrorKind::Store,
+                    format!("{loss}: {}", error.report().message),
+                ));
             }
             sleep(SHUTDOWN_POLL).await;
         }

@@ -85,7 +85,7 @@ impl TokenManager {
         self.shared().slot.load().status()
     }
 
-    /// The status by the store's record, even if this manager has not been used. It writes nothing
+    /// The status by the store's record, even if this manager has not been used. It writes no record
     /// and asks Clear for nothing. While a token is wanted, it also shows another replica's fault.
     ///
     /// # Errors

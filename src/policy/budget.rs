@@ -31,7 +31,7 @@ pub(crate) struct Budget {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Priority {
     Full,
-    /// Its calls succeed, but only with tokens that others got. It may not be able to get one.
+    /// It seems healthy, but has not shown that it can get a token.
     Unproven,
     /// It has had no token of its own and no success, and may be a bad replica that keeps restarting.
     Untried,

@@ -14,7 +14,7 @@ use std::time::Duration;
 pub(crate) use self::{
     backoff::{Backoff, Fault},
     budget::{Budget, Correction, Priority},
-    restraints::Restraints,
+    restraints::{Restraints, UnclearFailures},
     schedule::{Caveat, Schedule},
 };
 use crate::{error::Error, util::time::Time};

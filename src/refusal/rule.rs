@@ -11,7 +11,7 @@
 use std::time::Duration;
 
 use crate::{
-    limits::{LONGEST_PATIENCE, RAISED_PATIENCE, SHORTEST_PATIENCE, TRUST_PERIOD},
+    limits::{LONGEST_PATIENCE, RAISED_PATIENCE, SHORTEST_PATIENCE, TRUST_PERIOD, YOUNG_TOKEN},
     util::time::doubling,
 };
 
@@ -38,7 +38,7 @@ pub(crate) struct FleetEvidence {
     pub is_wary: bool,
     /// Over half of the burst is spent. Guesses may spend only the first half.
     pub is_low_on_budget: bool,
-    pub token_is_young: bool,
+    pub token_age: Duration,
     /// A token request has failed in a way that may have revoked this token.
     pub token_may_be_revoked: bool,
     /// Requests succeed on another replica, and none has on this one.
@@ -72,7 +72,7 @@ pub(crate) enum Ground {
 
 pub(super) fn judge(evidence: &Evidence) -> Verdict {
     let fleet = evidence.fleet;
-    let would_fail_retries = evidence.has_bad_route && fleet.token_is_young;
+    let would_fail_retries = evidence.has_bad_route && fleet.token_age < YOUNG_TOKEN;
     if !(fleet.is_wary || fleet.is_low_on_budget || would_fail_retries) {
         return Verdict::Replace(Ground::Believed);
     }
@@ -118,15 +118,16 @@ fn nothing_succeeds(evidence: &Evidence) -> Option<Duration> {
 
 fn time_left(evidence: &Evidence, streak: Streak, patience: Duration) -> Option<Duration> {
     let fleet = evidence.fleet;
-    let patience = if fleet.token_may_be_revoked {
+    let left = patience.saturating_sub(streak.length?);
+    Some(if fleet.token_may_be_revoked {
         Duration::ZERO
     } else if fleet.is_wary && fleet.is_low_on_budget && !evidence.token_has_worked {
-        // Every token may be refused, so what is left of the budget is kept for when that ends.
-        patience.max(LONGEST_PATIENCE)
+        // Every token may be refused, so what is left of the budget is kept for when that ends. The
+        // wait goes by the token's age, which a short-lived process knows too.
+        left.max(LONGEST_PATIENCE.saturating_sub(fleet.token_age))
     } else {
-        patience
-    };
-    Some(patience.saturating_sub(streak.length?))
+        left
+    })
 }
 
 #[cfg(test)]

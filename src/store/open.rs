@@ -69,6 +69,10 @@ pub(crate) struct Location<'a> {
     /// Without padding or quotes, and with a leading `~` expanded.
     pub text: &'a str,
     #[cfg(feature = "rustls-no-provider")]
+    #[cfg_attr(
+        not(any(feature = "postgres", feature = "redis")),
+        allow(dead_code, reason = "only those stores use TLS")
+    )]
     pub roots: Roots,
 }
 

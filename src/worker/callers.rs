@@ -5,7 +5,7 @@ use std::{mem, sync::Arc, time::Duration};
 use crate::{
     error::{Error, ErrorKind},
     fleet::Replica,
-    limits::{HEALTH_PERIOD, YOUNG_TOKEN},
+    limits::HEALTH_PERIOD,
     policy::{Demand, Reason},
     refusal::{FleetEvidence, Ground, History, Refusal, Verdict},
     shared::{Answer, Message, Need, Shared, Slot, TokenId, Waiter},
@@ -216,7 +216,7 @@ impl Callers {
         FleetEvidence {
             is_wary: now.latest < record.wary_until,
             is_low_on_budget: !record.budget.has_spare(self.shared.config.quota, now),
-            token_is_young: age.is_some_and(|age| age < YOUNG_TOKEN),
+            token_age: age.unwrap_or(Duration::MAX),
             token_may_be_revoked: replica.token_may_be_revoked(),
             works_only_elsewhere: is_recent(record.healthy_at) && !is_recent(self.succeeded_at()),
         }

@@ -4,6 +4,7 @@
 //! [`Refresher`] bring the token up to date. The [`Publisher`] then fills the slot and answers the
 //! callers. Between steps the task sleeps until something is due or a caller wakes it.
 
+mod access_token;
 mod callers;
 mod poll;
 mod publisher;
@@ -15,7 +16,9 @@ mod task;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use self::task::Task;
-use self::{publisher::Publisher, refresh::Refresher, secret::SecretWatch};
+use self::{
+    access_token::AccessToken, publisher::Publisher, refresh::Refresher, secret::SecretWatch,
+};
 use crate::{
     error::{Error, ErrorKind},
     fleet::Issued,
@@ -30,6 +33,8 @@ struct Worker {
     secret: SecretWatch,
     /// For the current client secret, once that is known.
     refresher: Option<Refresher>,
+    /// Takes its place if the secret is itself the token.
+    access_token: AccessToken,
     publisher: Publisher,
     /// Steps in a row that could not reach the store or the secret.
     failed_steps: u32,
@@ -41,6 +46,7 @@ impl Worker {
         let mut worker = Self {
             secret: SecretWatch::new(shared.config.secret.clone(), secret.clone()),
             refresher: None,
+            access_token: AccessToken::default(),
             publisher: Publisher::new(shared.clone()),
             failed_steps: 0,
             shared,
@@ -66,8 +72,9 @@ impl Worker {
     }
 
     async fn try_step(&mut self) -> Result<Duration, Error> {
-        let is_pasted = self.shared.config.secret_kind == SecretKind::AccessToken;
-        if is_pasted && self.publisher.callers.has_refusals() {
+        let is_access_token = self.shared.config.secret_kind == SecretKind::AccessToken;
+        let callers = &self.publisher.callers;
+        if callers.wants_retry() || (is_access_token && callers.has_refusals()) {
             self.secret.expire();
         }
         let troubled = self.publisher.is_troubled();
@@ -76,7 +83,7 @@ impl Worker {
         }
         match &mut self.refresher {
             Some(refresher) => refresher.step(&mut self.publisher, &mut self.secret).await,
-            None => Ok(self.publisher.serve_pasted_token()),
+            None => Ok(self.access_token.step(&mut self.publisher, &self.shared.successes)),
         }
     }
 
@@ -103,6 +110,7 @@ impl Worker {
         let config = &self.shared.config;
         let now = (config.wall_clock)().into();
         if config.secret_kind == SecretKind::AccessToken {
+            self.access_token = AccessToken::default();
             self.publisher.adopt(Some(&Issued::inherited(secret, None, now)));
             return Ok(());
         }

@@ -17,8 +17,8 @@ use crate::{
 pub(super) struct Publisher {
     pub callers: Callers,
     pub warnings: Warnings,
-    /// The store's error, while the worker goes on without it.
-    pub outage: Option<Error>,
+    /// What the status shows while nothing blocks a token request, such as a store's outage.
+    pub fault: Option<Error>,
     shared: Arc<Shared>,
     /// The token in use.
     token: Option<(Issued, TokenId)>,
@@ -29,7 +29,7 @@ impl Publisher {
         Self {
             callers: Callers::new(shared.clone()),
             warnings: Warnings::new(shared.config.name.clone()),
-            outage: None,
+            fault: None,
             token: None,
             shared,
         }
@@ -101,24 +101,9 @@ impl Publisher {
         self.callers.deny_askers(&error);
     }
 
-    /// All that there is to do for a token from the portal, which only a person can replace.
-    pub fn serve_pasted_token(&mut self) -> Duration {
-        let advice =
-            "make a new one in Clear's portal, and put it in CLEAR_ACCESS_TOKEN or its file";
-        let message = format!("cannot be rotated without a client secret; {advice}");
-        self.callers.deny_rotations(&Error::config("an access token", message));
-        self.callers.retry_done();
+    /// For a token that has no record.
+    pub fn steady_alone(&mut self) {
         self.publish(Phase::Steady, None);
-        if self.callers.has_refusals() {
-            let message = format!(
-                "the access token was refused, and there is no client secret to get another with; \
-                 unless only this route refuses it, {advice}"
-            );
-            let error = Error::new(ErrorKind::Refused, message);
-            self.warnings.fault(&error);
-            self.callers.deny_all(&error);
-        }
-        Duration::MAX
     }
 
     /// Marks the worker as stopped, and hands over the callers whom it leaves unanswered.
@@ -151,7 +136,7 @@ impl Publisher {
         let config = &self.shared.config;
         let error = match &phase {
             Phase::Blocked { error, .. } => Some(error.clone()),
-            _ => self.outage.clone(),
+            _ => self.fault.clone(),
         };
         let status = replica
             .map_or_else(|| Status::idle(config), |it| Status::new(config, it, self.issued()));

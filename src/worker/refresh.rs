@@ -45,7 +45,7 @@ impl Refresher {
         secret: &mut SecretWatch,
     ) -> Result<Duration, Error> {
         self.replica.sync().await?;
-        out.outage = None;
+        out.fault = None;
         out.adopt(self.replica.record().token.as_ref());
         if !self.end_backoffs_if_asked(out).await? {
             return Ok(Duration::ZERO);
@@ -87,7 +87,7 @@ impl Refresher {
         let error = error.with_advice("this process gets its own tokens until it works again");
         out.warnings.fault(&error);
         out.callers.deny_rotations(&error);
-        out.outage = Some(error);
+        out.fault = Some(error);
         if !is_outage {
             // After a mere blip, a request of our own would revoke the fleet's token for nothing.
             out.steady(&self.replica);

@@ -38,7 +38,7 @@ async fn a_script_can_drive_it() {
 
 #[tokio::test]
 async fn an_app_reaches_it_under_a_prefix_with_variables_alone() {
-    let mut fake = command("fake --listen 0 --lifetime 48h");
+    let mut fake = command("fake --listen 0 --lifetime 2d");
     let (fake, store) =
         (Server::start(fake.env("CLEAR_CLIENT_SECRET", "s")).await, tempfile::tempdir().unwrap());
     let mut app = command("token --json");

@@ -134,6 +134,21 @@ async fn changed_files_are_followed_and_a_lost_one_changes_nothing() {
 }
 
 #[tokio::test]
+async fn a_new_secrets_key_is_given_out_only_once_its_token_has_been_asked_for() {
+    let fleet = Fleet::start().await;
+    let mut serve = fleet.serve("");
+    let file = fleet.file("secret", fleet.clear.secret());
+    serve.env_remove("CLEAR_CLIENT_SECRET").env("CLEAR_CLIENT_SECRET_FILE", file);
+    let gateway = Server::start(&mut serve).await;
+    let key = gateway.key(fleet.clear.secret()).await;
+    assert_eq!(gateway.get(CONFIG, &key).await.status(), 200);
+
+    fleet.file("secret", "another workspace's");
+    eventually(async || gateway.ask("another workspace's").await.0 == 200).await;
+    assert_eq!(fleet.token_requests(), 2);
+}
+
+#[tokio::test]
 async fn a_token_from_the_portal_needs_a_key_that_is_set() {
     let fleet = Fleet::start().await;
     let token = fleet.clear.builder().build().unwrap().token().await.unwrap();

@@ -44,7 +44,7 @@ async fn a_request_under_way_is_finished_even_if_it_needs_a_new_token() {
 async fn the_gateway_saves_a_token_in_flight_though_its_request_is_cut_off() {
     let fleet = Fleet::start().await;
     fleet.clear.fail_next(Fault::Stall(4 * SECOND));
-    let gateway = fleet.gateway("--drain-timeout 1").await;
+    let gateway = fleet.gateway("--drain-timeout 1s").await;
     let _upload = gateway.send(half_an_upload()).await;
     eventually(async || fleet.token_requests() == 1).await;
 

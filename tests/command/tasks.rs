@@ -49,6 +49,22 @@ async fn many_scripts_with_one_refused_token_cost_one_request() {
 }
 
 #[tokio::test]
+async fn the_json_form_can_be_reported_too() {
+    let fleet = Fleet::start().await;
+    let dead = run(&mut fleet.command("token --json")).await.stdout;
+    fleet.clear.revoke();
+    assert_eq!(refused(&fleet, &dead).await.stdout.trim(), fleet.clear.token().unwrap());
+}
+
+#[tokio::test]
+async fn a_job_never_goes_on_without_the_store() {
+    let fleet = Fleet::start().await;
+    fleet.file("store", "a file, and no folder");
+    let ran = run(fleet.command("token").env("CLEAR_STORE_OUTAGE", "continue")).await;
+    assert_eq!((ran.code, fleet.token_requests()), (5, 0), "{ran:?}");
+}
+
+#[tokio::test]
 async fn input_that_is_no_token_costs_nothing() {
     let fleet = Fleet::start().await;
     for input in ["", "\n", "hunter2\nhunter2\n"] {

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 use tower::service_fn;
 
 use crate::support::{
-    DAY, MINUTE,
+    DAY, MINUTE, SECOND,
     model::{BASE_URL, Model},
 };
 
@@ -33,6 +33,17 @@ async fn it_never_asks_clear_and_a_refusal_says_to_make_a_new_one() {
     assert_eq!((response.status().as_u16(), reason.kind()), (401, ErrorKind::Refused));
     assert!(reason.to_string().contains("make a new one in Clear's portal"), "{reason}");
     assert_eq!((model.requests(), model.state().calls_refused), (0, 1));
+    assert_eq!(tokens.status().state(), State::Degraded);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_success_shows_that_only_the_route_refused_it() {
+    let model = Model::lasting(None);
+    let tokens = manager(&model, model.revoke());
+    assert_eq!(model.call(&tokens, "/bad").await.unwrap().status(), 401);
+    assert!(model.succeeds(&tokens).await);
+    sleep(SECOND).await;
+    assert_eq!(tokens.status().state(), State::Ready);
 }
 
 #[tokio::test(start_paused = true)]

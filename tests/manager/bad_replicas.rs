@@ -102,6 +102,56 @@ async fn a_bad_replica_in_a_restart_loop_neither_passes_the_quota_nor_starves_a_
 }
 
 #[tokio::test(start_paused = true)]
+async fn retries_from_a_bad_host_leave_a_request_for_a_replica_that_has_got_a_token() {
+    let (model, store) = world();
+    let app = Replica::new(&model, &store).tokens;
+    assert!(model.succeeds(&app).await);
+    for _ in 0..20 {
+        let operator = Replica::failing(Fault::Denied("CLI-SEC-003"), &model, &store);
+        operator.tokens.retry_now().await.unwrap();
+        operator.tokens.rotate().await.unwrap_err();
+        operator.kill();
+    }
+    model.revoke();
+    assert!(model.recovery(&app, SECOND).await < SECOND * 5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_in_a_loop_do_not_spend_the_burst_on_a_brief_fault() {
+    let faults = [Fault::Gateway(502, "<h1>Bad Gateway</h1>"), Fault::Lost, Fault::ServerError];
+    for fault in faults {
+        let (model, store) = world();
+        let job = async || {
+            let replica = Replica::new(&model, &store);
+            let succeeded = replica.tokens.token().await.is_ok();
+            replica.kill();
+            sleep(ms(100)).await;
+            succeeded
+        };
+        model.set_fault(Some(fault));
+        let start = Instant::now();
+        while start.elapsed() < SECOND * 30 {
+            assert!(!job().await);
+        }
+        model.set_fault(None);
+        while !job().await {}
+        assert!(start.elapsed() < SECOND * 90, "{fault:?}: {:?}", start.elapsed());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_429_that_is_no_web_page_holds_the_fleet_back() {
+    for body in ["", "Too Many Requests", r#"{"message":"Slow down"}"#] {
+        let (model, store) = world();
+        model.set_fault(Some(Fault::Gateway(429, body)));
+        for _ in 0..3 {
+            let error = Replica::new(&model, &store).tokens.token().await.unwrap_err();
+            assert_eq!((error.kind(), model.requests()), (ErrorKind::Quota, 1), "{body}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_replica_that_cannot_replace_a_dead_token_has_an_idle_one_do_it() {
     let (model, store) = world();
     let idle = Replica::new(&model, &store).tokens;

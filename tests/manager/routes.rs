@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use clear_auth::{ErrorKind, Token, TokenManager};
+use clear_auth::{ErrorKind, Quota, Token, TokenManager};
 use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::{
@@ -175,6 +175,20 @@ async fn a_job_can_report_the_text_of_a_token_that_another_fetched() {
         assert_eq!(job().report_refused(&reported).await.unwrap().expose(), "token-3");
     }
     assert_eq!(model.requests(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_mend_a_revocation_on_a_low_budget_once_the_token_is_eight_minutes_old() {
+    let model = Model::lasting(None);
+    let store = ModelStore::new(&model);
+    let job = || Replica::from(model.builder().quota(Quota::per_hour(10)), &model, &store).tokens;
+    let mut token = job().token().await.unwrap();
+    for calm in [SECOND, MINUTE * 8] {
+        sleep(calm).await;
+        model.revoke();
+        token = job().report_refused(&token).await.unwrap();
+    }
+    assert_eq!(model.requests(), 3);
 }
 
 #[tokio::test(start_paused = true)]

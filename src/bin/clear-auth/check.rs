@@ -1,4 +1,4 @@
-//! `check`: one screen that says what works. It requests no token and writes nothing.
+//! `check`: one screen that says what works. It requests no token and writes no record.
 //!
 //! A failed line does not stop the rest. The exit code is that of the first one.
 
@@ -67,7 +67,7 @@ async fn store(tokens: &TokenManager, screen: &mut Screen) {
         Ok(status) => status,
         Err(error) => return screen.result("store", Err(error.into())),
     };
-    screen.line("ok", "store", "it can be read; writing is not tried");
+    screen.line("ok", "store", "it can be read; writing a record is not tried");
     if status.updated_at().is_none() {
         let advice = "no record for this secret; beside a running app, that means another store, \
                       secret or URL than the app's";

@@ -57,10 +57,9 @@ pub async fn run(options: Options) -> Result<(), Failure> {
 }
 
 fn lifetime(text: &str) -> Result<Lifetime, &'static str> {
-    if text == "never" {
-        return Ok(Lifetime(None));
+    match text {
+        "never" => Ok(Lifetime(None)),
+        "0" | "0s" => Ok(Lifetime(Some(Duration::ZERO))),
+        _ => arguments::duration(text).map(|time| Lifetime(Some(time))),
     }
-    let seconds = text.parse().ok().map(Duration::from_secs);
-    let time = seconds.or_else(|| text.parse::<jiff::SignedDuration>().ok()?.try_into().ok());
-    time.map(|it| Lifetime(Some(it))).ok_or("not a time")
 }

@@ -8,7 +8,8 @@ use std::{
     time::Duration,
 };
 
-use clear_auth::{Builder, Error, State, Token, TokenManager};
+use clear_auth::{Builder, Error, State, StoreOutage, Token, TokenManager};
+use serde_json::Value;
 
 use crate::{arguments::Task, failure::Failure, report, signals::Signals, variables, warnings};
 
@@ -19,7 +20,9 @@ const MAX_INPUT: u64 = 16 * 1024;
 
 pub async fn run(task: Task) -> Result<(), Failure> {
     warnings::hold();
-    let tokens = Builder::from_env()?.max_wait(MAX_WAIT).build()?;
+    // The variables may be those of an app that goes on without its store. A run that did so would
+    // revoke that app's token, and exit before its request could be counted.
+    let tokens = Builder::from_env()?.max_wait(MAX_WAIT).store_outage(StoreOutage::Wait).build()?;
     // Without a secret no token is ever requested, so none can be revoked.
     if !tokens.has_shared_store() && variables::client_secret()?.is_some() {
         return Err(Failure::usage(
@@ -49,7 +52,9 @@ async fn execute(
                 None => tokens.settled_token().await,
             };
             // A token that could not be saved is still the only live one.
-            let _ = tokens.shutdown().await;
+            if let Err(error) = tokens.shutdown().await {
+                let _ = writeln!(io::stderr(), "clear-auth: {error}");
+            }
             let token = token?;
             if json { report::token_json(&token) } else { token.expose().to_owned() }
         }
@@ -63,7 +68,7 @@ async fn execute(
         }
         Task::Retry => {
             let retried = tokens.retry_now().await;
-            format!("There is a good token.\n{}", save(tokens, retried).await?)
+            format!("The back-off has ended.\n{}", save(tokens, retried).await?)
         }
     })
 }
@@ -95,5 +100,7 @@ fn read_token() -> Result<Token, Failure> {
     };
     let mut text = String::new();
     io::stdin().take(MAX_INPUT).read_to_string(&mut text).map_err(|error| unusable(&error))?;
-    text.parse().map_err(|error: Error| unusable(&error))
+    // As `token --json` prints it.
+    let json: Value = serde_json::from_str(&text).unwrap_or_default();
+    json["access_token"].as_str().unwrap_or(&text).parse().map_err(|error: Error| unusable(&error))
 }

@@ -106,6 +106,7 @@ struct LastFailure {
     retry_id: Option<u64>,
     token_serial: Option<i64>,
     unclear_failures: u32,
+    replicas_failed: u32,
     token_may_be_revoked: bool,
     token_is_needed: bool,
     error: Option<Error>,

@@ -4,9 +4,10 @@ fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-/// Builds evidence from words. A number is the length of a streak in seconds, or a count.
+/// Builds evidence from words. A number is a time in seconds, or a count.
 fn evidence(words: &str) -> Evidence {
     let mut it = Evidence::default();
+    it.fleet.token_age = seconds(9999);
     for word in words.split_whitespace() {
         let (name, number) = word.split_once('=').unwrap_or((word, "0"));
         let number: u32 = number.parse().unwrap();
@@ -14,7 +15,7 @@ fn evidence(words: &str) -> Evidence {
         match name {
             "wary" => it.fleet.is_wary = true,
             "low" => it.fleet.is_low_on_budget = true,
-            "young" => it.fleet.token_is_young = true,
+            "age" => it.fleet.token_age = seconds(number.into()),
             "lost_reply" => it.fleet.token_may_be_revoked = true,
             "elsewhere" => it.fleet.works_only_elsewhere = true,
             "worked" => it.token_has_worked = true,
@@ -36,8 +37,9 @@ fn each_case_gets_its_verdict() {
         // A first refusal.
         ("", Replace(Believed)),
         ("worked bad_route", Replace(Believed)),
-        ("young", Replace(Believed)),
-        ("worked bad_route young", Keep),
+        ("age=59", Replace(Believed)),
+        ("worked bad_route age=59", Keep),
+        ("worked bad_route age=60", Replace(Believed)),
         ("low worked", Keep),
         ("low all=0", Watch(seconds(3))),
         ("low all=3", Replace(NothingSucceeds)),
@@ -50,8 +52,9 @@ fn each_case_gets_its_verdict() {
         ("wary worked all_alarms=2 all=58", Watch(seconds(2))),
         ("wary worked all_alarms=99 all=400", Keep),
         ("wary worked all_alarms=99 all=480", Replace(NothingSucceeds)),
-        ("wary low all=400", Keep),
-        ("wary low all=480", Replace(NothingSucceeds)),
+        ("wary low age=400 all=400", Keep),
+        ("wary low age=480 all=1", Watch(seconds(2))),
+        ("wary low age=480 all=3", Replace(NothingSucceeds)),
         // A route that has worked, while other requests go on succeeding.
         ("wary worked bad_route route=0", Watch(seconds(3))),
         ("wary worked bad_route route=3", Replace(RouteStopped)),

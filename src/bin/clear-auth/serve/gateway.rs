@@ -23,6 +23,7 @@ pub struct Gateway {
     pub keys: Keys,
     pub log: Log,
     pub counters: Counters,
+    tokens: TokenManager,
     token_path: TokenPath,
     monitoring: Monitoring,
     upstream: Upstream,
@@ -38,13 +39,14 @@ impl Gateway {
             counters: Counters::register(),
             token_path: TokenPath::new(variables::token_url().as_ref()),
             monitoring,
-            upstream: Upstream::new(tokens, options)?,
+            upstream: Upstream::new(tokens.clone(), options)?,
+            tokens,
         })
     }
 
     pub async fn upkeep(&self) {
         self.monitoring.upkeep();
-        self.keys.reload().await;
+        self.keys.reload(&self.tokens).await;
     }
 
     pub async fn answer(

@@ -9,7 +9,7 @@ use std::sync::{
 };
 
 use arc_swap::ArcSwap;
-use clear_auth::Secret;
+use clear_auth::{Secret, State, TokenManager};
 use ring::{digest, hmac};
 use subtle::ConstantTimeEq;
 
@@ -55,13 +55,20 @@ impl Keys {
     }
 
     /// Follows a changed file. While one cannot be read, the last values stay in use.
-    pub async fn reload(&self) {
+    ///
+    /// A new secret may be another workspace's, so `tokens` takes it up before its key is accepted.
+    pub async fn reload(&self, tokens: &TokenManager) {
         let read = self.sources.read().await;
         let was_unreadable = self.unreadable.swap(read.is_err(), Relaxed);
         match read {
             Ok(credentials) if credentials != *self.current() => {
                 tracing::info!("the client secret or the gateway key changed");
                 credentials.warn_if_weak();
+                let is_in_use = tokens.status().state() != State::Idle;
+                if is_in_use && credentials.secret != self.current().secret {
+                    // The manager logs its own faults.
+                    let _ = tokens.retry_now().await;
+                }
                 self.current.store(Arc::new(credentials));
             }
             Err(failure) if !was_unreadable => {

@@ -32,16 +32,12 @@ pub struct Options {
     #[arg(long, value_name = "COUNT", default_value = "1024")]
     pub max_connections: NonZeroU16,
     /// How long a client may stall while it sends a body or reads one
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = arguments::duration)]
     pub client_timeout: Duration,
     /// How long Clear may take to start its answer, before the client gets 504
-    #[arg(long, value_name = "SECONDS", default_value = "120", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = arguments::duration)]
     pub upstream_timeout: Duration,
     /// How long requests under way may take after SIGTERM or SIGINT
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = arguments::duration)]
     pub drain_timeout: Duration,
-}
-
-fn seconds(text: &str) -> Result<Duration, std::num::ParseIntError> {
-    text.parse().map(|it: std::num::NonZeroU32| Duration::from_secs(it.get().into()))
 }
