@@ -69,8 +69,6 @@ struct Fleet {
     steady: Member,
     others: Vec<Member>,
     wipes: Vec<SystemTime>,
-    /// When the wait that the last 429 asked for has been honoured for an hour.
-    over_quota_until: Instant,
     rng: Rng,
 }
 
@@ -82,9 +80,8 @@ pub async fn run(seed: u64, mut rng: Rng, length: Duration, worst: &mut Worst) {
     let store = ModelStore::new(&model).noting_reads();
     let steady = Member::start(&model, &store, quota, &mut rng);
     steady.replica.tokens.token().await.unwrap();
-    let (others, wipes, over_quota_until) = (Vec::new(), Vec::new(), Instant::now());
-    let mut fleet =
-        Fleet { seed, model, store, quota, steady, others, wipes, over_quota_until, rng };
+    let (others, wipes) = (Vec::new(), Vec::new());
+    let mut fleet = Fleet { seed, model, store, quota, steady, others, wipes, rng };
     fleet.others = (1..REPLICAS).map(|_| fleet.newcomer()).collect();
 
     let start = Instant::now();
@@ -162,19 +159,24 @@ impl Fleet {
     fn heal(&mut self) {
         self.store.set(Health::Up);
         self.model.state().reply_delay = SECOND * 2;
-        if matches!(self.model.state().fault.take(), Some(Fault::RetryAfter(_))) {
-            self.over_quota_until = Instant::now() + HOUR + MINUTE * 2;
-        }
+        self.model.set_fault(None);
+    }
+
+    /// How much longer it is until `wait` has passed since the last 429 reached the store. A slow
+    /// reply and a pause can delay that by three minutes.
+    fn after_last_429(&self, wait: Duration) -> Duration {
+        let end = self.model.state().last_429.map(|time| time + MINUTE * 3 + wait);
+        end.and_then(|end| end.duration_since(self.model.now()).ok()).unwrap_or_default()
     }
 
     async fn check_recovery(&mut self, worst: &mut Worst) {
         self.heal();
         let tokens = &self.steady.replica.tokens;
-        let mut allowed = self.over_quota_until.saturating_duration_since(Instant::now());
-        let start = Instant::now();
+        let (start, mut allowed) = (Instant::now(), self.after_last_429(HOUR));
         if !allowed.is_zero() && self.rng.bool() {
+            allowed = self.after_last_429(Duration::ZERO);
+            sleep(allowed).await;
             let _ = tokens.retry_now().await;
-            allowed = Duration::ZERO;
         }
         self.model.recovery(tokens, SECOND * 5).await;
         let recovery = start.elapsed().saturating_sub(allowed);

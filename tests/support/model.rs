@@ -73,6 +73,7 @@ pub struct State {
     pub suspended: Duration,
     /// When each token request arrived.
     pub requests: Vec<SystemTime>,
+    pub last_429: Option<SystemTime>,
     pub calls_refused: u64,
     pub expired_tokens_seen: u64,
     token: Option<(String, Option<SystemTime>)>,
@@ -97,6 +98,7 @@ impl Model {
             refusal: StatusCode::UNAUTHORIZED,
             suspended: Duration::ZERO,
             requests: Vec::new(),
+            last_429: None,
             calls_refused: 0,
             expired_tokens_seen: 0,
             token: None,
@@ -287,6 +289,9 @@ impl State {
             Some(Fault::Gateway(status, body)) => (status, body.into()),
             _ => (200, self.grant(fault)),
         };
+        if status == 429 {
+            self.last_429 = Some(self.now());
+        }
         response.status(status).body(body).unwrap()
     }
 
