@@ -100,7 +100,7 @@ impl Trail {
             Some(hop) => (hop.method(first).unwrap_or(first), hop.uri.path().as_bytes()),
             None => (first, path),
         };
-        Some(Route { method: method.as_str().as_bytes(), path })
+        Some(Route { method, path })
     }
 
     /// Why a refusal is passed on. After a redirect it must not invite the caller to send again.

@@ -2,10 +2,12 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use http::Method;
+
 /// What a request calls.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Route<'a> {
-    pub method: &'a [u8],
+    pub method: &'a Method,
     pub path: &'a [u8],
 }
 
@@ -31,9 +33,9 @@ impl Route<'_> {
 mod tests {
     use super::*;
 
-    fn route(line: &str) -> Route<'_> {
+    fn id(line: &str) -> RouteId {
         let (method, path) = line.split_once(' ').unwrap();
-        Route { method: method.as_bytes(), path: path.as_bytes() }
+        Route { method: &method.parse().unwrap(), path: path.as_bytes() }.id()
     }
 
     #[test]
@@ -54,7 +56,7 @@ mod tests {
             routes.iter().enumerate().flat_map(|(n, same)| same.iter().map(move |it| (n, it)));
         for (n, line) in all.clone() {
             for (m, other) in all.clone() {
-                assert_eq!(route(line).id() == route(other).id(), n == m, "{line}, {other}");
+                assert_eq!(id(line) == id(other), n == m, "{line}, {other}");
             }
         }
     }

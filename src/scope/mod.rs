@@ -80,10 +80,10 @@ impl Scope {
         &self.base
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn covers(&self, scheme: &str, authority: &str) -> bool {
-        let matches = |origin: &Origin| origin.matches(scheme, authority);
-        matches(&self.base) || self.others.iter().any(matches)
+        self.base.matches(scheme, authority)
+            || self.others.iter().any(|origin| origin.matches(scheme, authority))
     }
 
     #[inline(always)]
@@ -94,13 +94,12 @@ impl Scope {
 
     /// `None` for a path that gets no token. Owned, because the constant is measurably cheaper than
     /// a clone.
-    #[inline]
+    #[inline(always)]
     pub fn header(&self, path: &str) -> Option<HeaderName> {
-        let may_match = path.as_bytes().get(1).is_none_or(|&it| self.initials.contains(it));
-        if may_match || spelling::may_be_odd(path) {
-            return self.header_by_rules(path);
+        match spelling::fixed_initial(path) {
+            Some(initial) if !self.initials.contains(initial) => Some(BUSINESS_HEADER),
+            _ => self.header_by_rules(path),
         }
-        Some(BUSINESS_HEADER)
     }
 
     /// An exclusion holds for the path as it is written, and as a server may read it.

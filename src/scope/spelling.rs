@@ -7,30 +7,17 @@ pub(super) fn is_under(path: &[u8], prefix: &str) -> bool {
     starts || prefix.strip_suffix('/').is_some_and(|it| path.eq_ignore_ascii_case(it.as_bytes()))
 }
 
-/// A quick test that is true of every path that [`normalize`] changes, and of few others.
-#[inline]
-pub(super) fn may_be_odd(path: &str) -> bool {
-    // With a fixed length and no early exit, this compiles to a few vector instructions.
-    #[inline(always)]
-    fn test(window: &[u8; 17]) -> bool {
-        (0..16).fold(false, |odd, n| odd | is_odd_pair(window[n], window[n + 1]))
-    }
-    let mut rest = path.as_bytes();
-    let Some(last) = rest.last_chunk() else {
-        return rest.windows(2).any(|pair| is_odd_pair(pair[0], pair[1]));
-    };
-    let mut odd = test(last);
-    while let Some(window) = rest.first_chunk() {
-        odd |= test(window);
-        rest = &rest[16..];
-    }
-    odd
+/// The byte after the first slash, if [`normalize`] surely leaves it there. It is a quick test: only
+/// an empty first segment, a dot segment or an escape can move that byte.
+#[inline(always)]
+pub(super) fn fixed_initial(path: &str) -> Option<u8> {
+    let initial = *path.as_bytes().get(1)?;
+    (initial.is_ascii_alphanumeric() && !contains_either(path, *b".%")).then_some(initial)
 }
 
 #[inline(always)]
-fn is_odd_pair(first: u8, second: u8) -> bool {
-    let empty_or_dot_segment = (first == b'/') & ((second == b'/') | (second == b'.'));
-    empty_or_dot_segment | (second == b'%') | (second == b';') | (second == b'\\')
+fn contains_either(path: &str, [first, second]: [u8; 2]) -> bool {
+    memchr::memchr2(first, second, path.as_bytes()).is_some()
 }
 
 /// The path with needless escapes decoded, backslashes turned, `;parameters` dropped, and empty and
@@ -39,9 +26,12 @@ pub(super) fn normalize(path: &str) -> Option<Vec<u8>> {
     let bytes = path.as_bytes();
     let is_odd = |at: usize| match bytes[at] {
         b'%' => needless_escape(&bytes[at..]).is_some(),
-        byte => at > 0 && is_odd_pair(bytes[at - 1], byte),
+        b'/' | b'.' => at > 0 && bytes[at - 1] == b'/',
+        byte => matches!(byte, b';' | b'\\'),
     };
-    if !may_be_odd(path) || !(0..bytes.len()).any(is_odd) {
+    let may_be_odd =
+        contains_either(path, *b".%") || contains_either(path, *b";\\") || path.contains("//");
+    if !may_be_odd || !(0..bytes.len()).any(is_odd) {
         return None;
     }
     let (mut decoded, mut rest) = (Vec::new(), bytes);
@@ -88,6 +78,15 @@ mod tests {
             let plain = format!("{before}/{after}");
             prop_assert_eq!(normalize(&plain), None);
             prop_assert_eq!(normalize(&format!("/a{before}{odd}{after}")), Some(format!("/a{plain}").into()));
+        }
+
+        #[test]
+        fn no_spelling_moves_a_fixed_initial(
+            path in "/(a|g|/|;|\\\\){1,30}(/\\.\\.|/%2e%2e|/\\.|%67){0,9}(/[ag]{1,30})?",
+        ) {
+            if let (Some(initial), Some(normal)) = (fixed_initial(&path), normalize(&path)) {
+                prop_assert_eq!(normal.get(1), Some(&initial));
+            }
         }
     }
 }
