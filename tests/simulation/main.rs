@@ -1,6 +1,6 @@
 //! The real manager against a model of Clear, on a virtual clock. Each run follows from its seed.
 //!
-//! The full runs are `cargo test --release --test simulation -- --ignored --nocapture`.
+//! The full runs are `cargo test --profile bench --test simulation -- --ignored --nocapture`.
 
 mod fleet;
 mod single;
@@ -81,7 +81,7 @@ fn twenty_four_days() {
 }
 
 #[test]
-#[ignore = "takes minutes without --release"]
+#[ignore = "takes minutes even when optimised"]
 fn a_thousand_days() {
     let worst = single(0..250);
     println!("one replica, 1,000 days: {worst:?}");
@@ -95,7 +95,7 @@ fn a_hundred_replicas_for_two_hours() {
 }
 
 #[test]
-#[ignore = "takes minutes without --release"]
+#[ignore = "takes minutes even when optimised"]
 fn a_hundred_replicas_for_twenty_days() {
     let worst = fleet(0..20, DAY);
     println!("100 replicas, 20 days: {worst:?}");
