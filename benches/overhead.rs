@@ -133,7 +133,8 @@ async fn main() {
 
     let once = ExponentialBackoff::builder().build_with_max_retries(1);
     let retry = Arc::new(RetryTransientMiddleware::new_with_policy(once));
-    let middleware = Arc::new(ClearAuthMiddleware::new(tokens));
+    let middleware = ClearAuthMiddleware::new(tokens);
+    let without_extensions = Arc::new(middleware.clone().replay_extensions(false));
 
     // The number is the row of the bare service that each is measured against. Its baseline is the
     // row after that.
@@ -149,7 +150,8 @@ async fn main() {
         (".streaming()", 0, tower(layer.streaming().layer(Nothing))),
         ("bare reqwest-middleware", 5, reqwest(None, None)),
         ("reqwest-retry and header", 5, reqwest(Some(retry), Some(fixed))),
-        ("ClearAuthMiddleware", 5, reqwest(Some(middleware), None)),
+        ("ClearAuthMiddleware", 5, reqwest(Some(Arc::new(middleware)), None)),
+        ("without extensions", 5, reqwest(Some(without_extensions), None)),
     ];
     let requests: [(_, Make); 2] =
         [("strings", common::request), ("constants", common::constant_request)];

@@ -7,7 +7,10 @@ use http::{Extensions, HeaderName};
 use reqwest::{Request, Response};
 use reqwest_middleware::{Next, Result};
 
-use super::{deadline::Deadline, spare::Spare};
+use super::{
+    deadline::Deadline,
+    spare::{Replay, Spare},
+};
 use crate::{
     error::Error,
     manager::{Authorization, TokenManager},
@@ -18,7 +21,7 @@ pub(super) type Sending<'a> = BoxFuture<'a, Result<Response>>;
 pub(super) struct Call<'a> {
     pub tokens: Cow<'a, TokenManager>,
     pub deadline: Deadline,
-    pub replay_limit: usize,
+    pub replay: Replay,
     pub extensions: &'a mut Extensions,
     pub next: Next<'a>,
 }
@@ -43,7 +46,7 @@ impl<'a> Call<'a> {
         header: Option<HeaderName>,
         authorization: Authorization,
     ) -> Sending<'a> {
-        let mut spare = Spare::of(&mut request, self.replay_limit);
+        let mut spare = Spare::of(&mut request, self.replay);
         let attempt = match authorization.attach(header, request.headers_mut()) {
             Ok(attempt) => attempt,
             Err(error) => return failed(error),
@@ -72,7 +75,7 @@ impl<'a> Call<'a> {
     ) -> Result<Response> {
         let Self { tokens, deadline, extensions, next, .. } = self;
         spare.pause();
-        let renewed = deadline.wait(renewal, &mut spare.timeout).await;
+        let renewed = deadline.wait(renewal, spare.timeout_mut()).await;
         let (authorization, mut request) = match renewed.and_then(|it| Ok((it, spare.rebuild()?))) {
             Ok(ready) => ready,
             Err(obstacle) => {

@@ -13,6 +13,7 @@ use reqwest_middleware::{Middleware, Next};
 use self::{
     call::{Call, Sending},
     deadline::Deadline,
+    spare::Replay,
 };
 use crate::{manager::TokenManager, replay};
 
@@ -25,9 +26,6 @@ use crate::{manager::TokenManager, replay};
 ///
 /// A request's own `timeout` covers its waits for a token and both its tries. A middleware cannot
 /// see the client's `timeout`, which therefore limits each try alone.
-///
-/// A retry has the same URL, headers, body and timeout, and the same middleware extensions. It lacks
-/// extensions that came in an `http::Request`, which reqwest neither shows nor sends.
 ///
 /// Add it after any middleware that changes a request's URL, or the change passes for a redirect.
 ///
@@ -57,7 +55,7 @@ use crate::{manager::TokenManager, replay};
 #[derive(Clone, Debug)]
 pub struct ClearAuthMiddleware {
     tokens: Option<TokenManager>,
-    replay_limit: usize,
+    replay: Replay,
 }
 
 impl ClearAuthMiddleware {
@@ -70,13 +68,24 @@ impl ClearAuthMiddleware {
     /// [`with_extension`](reqwest_middleware::RequestBuilder::with_extension), and one that names
     /// none is an error.
     pub fn per_request() -> Self {
-        Self { tokens: None, replay_limit: replay::DEFAULT_LIMIT }
+        Self { tokens: None, replay: Replay { limit: replay::DEFAULT_LIMIT, extensions: true } }
     }
 
     /// Sets how many bytes of each streamed body are kept for a retry.
     #[must_use]
     pub fn replay_limit(mut self, bytes: usize) -> Self {
-        self.replay_limit = bytes;
+        self.replay.limit = bytes;
+        self
+    }
+
+    /// Sets whether a retry keeps the extensions of a request that was made from an
+    /// [`http::Request`]. It does by default. `false` saves three allocations on every request.
+    ///
+    /// reqwest does not send them, so they matter only to a later middleware that converts the
+    /// request back. The timeout and reqwest-middleware's own extensions are always kept.
+    #[must_use]
+    pub fn replay_extensions(mut self, keep: bool) -> Self {
+        self.replay.extensions = keep;
         self
     }
 }
@@ -107,7 +116,7 @@ impl Middleware for ClearAuthMiddleware {
         if header.is_none() || !scope.covers(url.scheme(), url.authority()) {
             return next.run(request, extensions);
         }
-        let (deadline, replay_limit) = (Deadline::of(&request), self.replay_limit);
-        Call { tokens, deadline, replay_limit, extensions, next }.start(request, header)
+        let (deadline, replay) = (Deadline::of(&request), self.replay);
+        Call { tokens, deadline, replay, extensions, next }.start(request, header)
     }
 }

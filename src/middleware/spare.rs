@@ -1,13 +1,10 @@
 //! A copy of a reqwest request, for the retry.
-//!
-//! It is kept in parts, because `Request::try_clone` allocates several times for a copy that is
-//! almost never used.
 
-use std::{future::poll_fn, time::Duration};
+use std::{future::poll_fn, mem, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use http::{Method, Uri, Version};
+use http::Uri;
 use http_body_util::BodyExt;
 use reqwest::{Body, Request, Response, Url};
 
@@ -21,14 +18,17 @@ use crate::{
 
 type Outcome = reqwest_middleware::Result<Response>;
 
+/// How much of a request is kept.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Replay {
+    pub limit: usize,
+    pub extensions: bool,
+}
+
 pub(super) struct Spare {
-    method: Method,
-    version: Version,
-    pub timeout: Option<Duration>,
-    /// The URL, its path once more, and then the headers.
-    buffer: Buffer,
-    url_end: usize,
-    path_end: usize,
+    /// Without its headers and body, which are cheaper to keep apart.
+    request: Request,
+    headers: Buffer,
     body: Option<KeptBody>,
     pub trail: Trail,
 }
@@ -40,21 +40,19 @@ enum KeptBody {
 
 impl Spare {
     #[inline(always)]
-    pub fn of(request: &mut Request, replay_limit: usize) -> Self {
-        let mut buffer = Buffer::new();
-        let url_end = buffer.push(request.url().as_str());
-        let path_end = buffer.push(request.url().path());
-        buffer.push_headers(request.headers());
+    pub fn of(original: &mut Request, replay: Replay) -> Self {
+        let mut headers = Buffer::new();
+        headers.push_headers(original.headers());
         Self {
-            method: request.method().clone(),
-            version: request.version(),
-            timeout: request.timeout().copied(),
-            buffer,
-            url_end,
-            path_end,
-            body: request.body_mut().as_mut().map(|body| KeptBody::of(body, replay_limit)),
+            request: if replay.extensions { with_extensions(original) } else { bare(original) },
+            headers,
+            body: original.body_mut().as_mut().map(|body| KeptBody::of(body, replay.limit)),
             trail: Trail::default(),
         }
+    }
+
+    pub fn timeout_mut(&mut self) -> &mut Option<Duration> {
+        self.request.timeout_mut()
     }
 
     /// Awaits a try, and collects the redirects that our policy follows meanwhile.
@@ -66,18 +64,18 @@ impl Spare {
     /// The route that gave `response`, which may have been redirected.
     #[inline]
     pub fn route(&mut self, tokens: &TokenManager, response: &Response) -> Option<Route<'_>> {
-        if response.url().as_str().as_bytes() != self.url() {
+        if response.url() != self.request.url() {
             self.ended_at(response.url());
         }
-        let path = &self.buffer.bytes()[self.url_end..self.path_end];
-        self.trail.route(tokens.scope(), &self.method, path)
+        let path = self.request.url().path().as_bytes();
+        self.trail.route(tokens.scope(), self.request.method(), path)
     }
 
     #[cold]
     fn ended_at(&mut self, url: &Url) {
-        let last = uri(url.as_str().as_bytes());
+        let last = uri(url);
         // reqwest gives this host to a response that another middleware has rebuilt.
-        if url.host_str() != Some("no.url.provided.local") && last != uri(self.url()) {
+        if url.host_str() != Some("no.url.provided.local") && last != uri(self.request.url()) {
             self.trail.ended_at(last);
         }
     }
@@ -90,36 +88,28 @@ impl Spare {
 
     /// The request that was refused, to send once more. This then stands for that one.
     pub fn rebuild(&mut self) -> Result<Request, Error> {
-        let (mut method, mut body) = (self.method.clone(), self.body.take());
-        let mut headers = self.buffer.headers(self.path_end)?;
-        let mut url = String::from_utf8_lossy(self.url()).into_owned();
+        let mut request = with_extensions(&mut self.request);
+        let (mut headers, mut body) = (self.headers.headers(0)?, self.body.take());
         if let Some(hop) = self.trail.last() {
-            if !hop.rewrite(&uri(self.url()), &mut method, &mut headers)? {
+            if !hop.rewrite(&uri(request.url()), request.method_mut(), &mut headers)? {
                 body = None;
             }
-            url = hop.uri.to_string();
+            let url = hop.uri.to_string().parse();
+            *request.url_mut() =
+                url.map_err(|_| Error::config("the request", "has a malformed URL"))?;
         }
-        let url = url.parse().map_err(|_| Error::config("the request", "has a malformed URL"))?;
         let body = body.map(KeptBody::replay).transpose()?;
 
-        let mut request = Request::new(method, url);
-        (*request.version_mut(), *request.headers_mut()) = (self.version, headers);
-        *request.timeout_mut() = self.timeout;
-        // Before the body is put in, which need not be kept again.
-        *self = Self::of(&mut request, 0);
-        *request.body_mut() = body;
+        (self.request, self.trail) = (bare(&request), Trail::default());
+        (*request.headers_mut(), *request.body_mut()) = (headers, body);
         Ok(request)
-    }
-
-    fn url(&self) -> &[u8] {
-        &self.buffer.bytes()[..self.url_end]
     }
 }
 
 impl KeptBody {
     fn of(body: &mut Body, replay_limit: usize) -> Self {
         if body.as_bytes().is_none() {
-            let stream = std::mem::take(body);
+            let stream = mem::take(body);
             let (recorded, recording) = replay::record(stream, replay_limit);
             *body = Body::wrap(recorded);
             return Self::Streamed(recording);
@@ -139,7 +129,28 @@ impl KeptBody {
     }
 }
 
+/// Copies the method, URL, version and timeout.
+#[inline(always)]
+fn bare(original: &Request) -> Request {
+    let mut copy = Request::new(original.method().clone(), original.url().clone());
+    *copy.version_mut() = original.version();
+    // `timeout_mut` allocates.
+    if let Some(&timeout) = original.timeout() {
+        *copy.timeout_mut() = Some(timeout);
+    }
+    copy
+}
+
+/// Copies the extensions too. reqwest hides them, so only `try_clone` can.
+#[inline(always)]
+fn with_extensions(original: &mut Request) -> Request {
+    let (headers, body) = (mem::take(original.headers_mut()), original.body_mut().take());
+    let copy = original.try_clone().unwrap_or_else(|| bare(original));
+    (*original.headers_mut(), *original.body_mut()) = (headers, body);
+    copy
+}
+
 /// As reqwest sends it, with no fragment. One that it could not send is on no origin.
-fn uri(url: &[u8]) -> Uri {
-    url.try_into().unwrap_or_default()
+fn uri(url: &Url) -> Uri {
+    url.as_str().parse().unwrap_or_default()
 }

@@ -8,7 +8,7 @@ use std::{
 
 use clear_auth::{ClearAuthMiddleware, Error, ErrorKind, testing::Fault};
 use futures_util::{future::BoxFuture, stream};
-use http::{Extensions, Method, Response};
+use http::{Extensions, Method, Response, Version};
 use reqwest::{
     Body,
     multipart::{Form, Part},
@@ -147,4 +147,41 @@ async fn a_401_counts_even_if_another_middleware_has_rebuilt_it() {
         client.build().put(format!("{}/echo", clear.url())).send().await.unwrap().status(),
         200
     );
+}
+
+#[derive(Clone)]
+struct Branch(&'static str);
+
+/// Reads a request as an adapter to a Tower service would, and puts what it saw in the body.
+fn describe<'a>(
+    request: reqwest::Request,
+    extensions: &'a mut Extensions,
+    next: Next<'a>,
+) -> BoxFuture<'a, reqwest_middleware::Result<reqwest::Response>> {
+    let timed = request.timeout().is_some();
+    let request = http::Request::try_from(request).unwrap();
+    let branch = request.extensions().get().map_or("none", |Branch(name)| name);
+    let seen = format!("{branch} {:?} {timed}", request.version());
+    next.run(request.map(|_| seen).try_into().unwrap(), extensions)
+}
+
+#[tokio::test]
+async fn a_retry_keeps_the_extensions_of_an_http_request_unless_told_not_to() {
+    let by_default = ClearAuthMiddleware::per_request();
+    let told = by_default.clone().replay_extensions(false);
+    for (auth, expected) in [(by_default, "Pune HTTP/1.0 true"), (told, "none HTTP/1.0 true")] {
+        let clear = fake().await;
+        let mut named = Extensions::new();
+        named.insert(clear.builder().initial_token("revoked", None).build().unwrap());
+        let client = ClientBuilder::new(plain_reqwest()).with(auth).with(describe).build();
+
+        let request = http::Request::put(format!("{}/echo", clear.url()))
+            .version(Version::HTTP_10)
+            .extension(Branch("Pune"));
+        let mut request = reqwest::Request::try_from(request.body("").unwrap()).unwrap();
+        *request.timeout_mut() = Some(Duration::from_secs(60));
+        let response = client.execute_with_extensions(request, &mut named).await.unwrap();
+        assert_eq!(response.text().await.unwrap(), expected);
+        assert_eq!(clear.counts().refused, 1);
+    }
 }
