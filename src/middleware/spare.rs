@@ -88,19 +88,19 @@ impl Spare {
 
     /// The request that was refused, to send once more. This then stands for that one.
     pub fn rebuild(&mut self) -> Result<Request, Error> {
-        let mut request = with_extensions(&mut self.request);
         let (mut headers, mut body) = (self.headers.headers(0)?, self.body.take());
         if let Some(hop) = self.trail.last() {
-            if !hop.rewrite(&uri(request.url()), request.method_mut(), &mut headers)? {
+            if !hop.rewrite(&uri(self.request.url()), self.request.method_mut(), &mut headers)? {
                 body = None;
             }
             let url = hop.uri.to_string().parse();
-            *request.url_mut() =
+            *self.request.url_mut() =
                 url.map_err(|_| Error::config("the request", "has a malformed URL"))?;
         }
         let body = body.map(KeptBody::replay).transpose()?;
+        self.trail = Trail::default();
 
-        (self.request, self.trail) = (bare(&request), Trail::default());
+        let mut request = with_extensions(&mut self.request);
         (*request.headers_mut(), *request.body_mut()) = (headers, body);
         Ok(request)
     }
