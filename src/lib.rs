@@ -49,15 +49,12 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-pub mod hosts;
-#[cfg(any(feature = "reqwest", feature = "tower-http"))]
-pub mod redirect;
 pub mod store;
 #[cfg(feature = "testing")]
 pub mod testing;
 
+mod api;
 mod client;
-mod endpoint;
 mod error;
 mod fleet;
 mod layer;
@@ -67,32 +64,28 @@ mod manager;
 mod middleware;
 mod net;
 mod policy;
-mod quota;
-mod refusal;
-mod replay;
-mod scope;
-mod secret;
 mod settings;
-mod shared;
 mod telemetry;
 mod util;
-mod worker;
 
+#[cfg(any(feature = "reqwest", feature = "tower-http"))]
+pub use self::layer::redirect;
 #[cfg(feature = "reqwest")]
 pub use self::middleware::ClearAuthMiddleware;
 #[cfg(feature = "rustls-no-provider")]
 pub use self::net::TransportBuilder;
 pub use self::{
+    api::{hosts, secret::Secret},
     client::{Client, ClientBuilder, ClientError, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
-    layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming},
-    manager::TokenManager,
+    layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming, replay::ReplayBody},
+    manager::{
+        TokenManager,
+        shared::{State, Status, StoreOutage, Token},
+    },
     net::Transport,
-    quota::Quota,
-    replay::ReplayBody,
-    secret::Secret,
+    policy::quota::Quota,
     settings::{Builder, Settings},
-    shared::{State, Status, StoreOutage, Token},
 };
 
 #[cfg(doctest)]

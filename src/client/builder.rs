@@ -6,7 +6,11 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use tower::Layer;
 
 use super::{Client, Shared, pool::Pool};
-use crate::{error::Error, layer::ClearAuthLayer, manager::TokenManager, replay};
+use crate::{
+    error::Error,
+    layer::{ClearAuthLayer, replay},
+    manager::TokenManager,
+};
 
 /// Sets the time limit, the replay limit and the default headers of a [`Client`].
 ///

@@ -17,8 +17,8 @@ use tower::{BoxError, Service};
 
 use super::{ResponseBody, url::Host};
 use crate::{
+    layer::replay::ReplayBody,
     net::{self, Connector},
-    replay::ReplayBody,
 };
 
 /// Load balancers commonly close a connection after 60 s, and a request that meets that is lost.

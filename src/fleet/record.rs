@@ -4,8 +4,7 @@ use super::lease::{Lease, LeaseId};
 use crate::{
     error::{ErrorKind, Report},
     limits::{HEALTH_PERIOD, TRUST_PERIOD},
-    policy::{Backoff, Budget, Correction, Fault, Now, Reason, Schedule},
-    quota::Quota,
+    policy::{Backoff, Budget, Correction, Fault, Now, Reason, Schedule, quota::Quota},
     util::{
         credential::Credential,
         time::{DAY, Time},

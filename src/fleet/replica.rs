@@ -6,8 +6,7 @@ use super::{Clock, Issued, Lease, Record, StoredRecord, record::Outcome, standin
 use crate::{
     error::{Error, ErrorKind, Failure},
     limits::LONGEST_LEASE_WRITE,
-    policy::{Backoff, Budget, Correction, Now, Reason},
-    quota::Quota,
+    policy::{Backoff, Budget, Correction, Now, Reason, quota::Quota},
     util::{random, time::Time},
 };
 

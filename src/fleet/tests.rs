@@ -11,8 +11,7 @@ use super::{
 };
 use crate::{
     error::{Error, ErrorKind, Failure, RetryAfter},
-    policy::{Backoff, Reason, Schedule},
-    quota::Quota,
+    policy::{Backoff, Reason, Schedule, quota::Quota},
     util::{credential::Credential, property, time::Time},
 };
 

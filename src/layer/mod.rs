@@ -8,7 +8,10 @@ mod buffer;
 mod call;
 mod future;
 mod mode;
+#[cfg(any(feature = "reqwest", feature = "tower-http"))]
+pub mod redirect;
 mod redirected;
+pub(crate) mod replay;
 mod saved;
 mod service;
 mod target;
@@ -24,7 +27,7 @@ pub use self::{
     mode::{Cloning, Streaming},
     service::ClearAuth,
 };
-use crate::{manager::TokenManager, replay};
+use crate::{layer::replay, manager::TokenManager};
 
 /// Puts the current token on requests to Clear, and retries once on 401.
 ///

@@ -6,7 +6,7 @@ use tower::BoxError;
 
 use crate::{
     error::Error,
-    replay::{self, Recording, ReplayBody},
+    layer::replay::{self, Recording, ReplayBody},
 };
 
 /// The default mode of [`ClearAuthLayer`](crate::ClearAuthLayer): the body is cloned for a retry.

@@ -19,9 +19,9 @@ use std::cell::Cell;
 use http::{HeaderMap, Method, StatusCode, Uri, header};
 
 use crate::{
+    api::scope::Scope,
     error::{Error, ErrorKind},
-    refusal::Route,
-    scope::Scope,
+    policy::refusal::Route,
     util::origin::Origin,
 };
 

@@ -8,8 +8,8 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
 use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
-    refusal::{Refusal, Route},
-    shared::{Answer, Current, Message, Need, TokenId},
+    manager::shared::{Answer, Current, Message, Need, TokenId},
+    policy::refusal::{Refusal, Route},
     telemetry,
 };
 

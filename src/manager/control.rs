@@ -8,7 +8,7 @@ use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
     limits::{SAVE_AT_SHUTDOWN, SHUTDOWN_POLL},
-    shared::{Need, Token, TokenId},
+    manager::shared::{Need, Token, TokenId},
 };
 
 impl TokenManager {

@@ -5,17 +5,21 @@
 
 mod attempt;
 mod control;
+pub(crate) mod shared;
 mod waiting;
+mod worker;
 
 use std::{fmt, sync::Arc};
 
 pub(crate) use self::attempt::{Attempt, Authorization};
 use crate::{
+    api::scope::Scope,
     error::Error,
-    scope::Scope,
-    shared::{Config, Need, SecretKind, Shared, Status, Token},
+    manager::{
+        shared::{Config, Need, SecretKind, Shared, Status, Token},
+        worker::Task,
+    },
     util::untrusted::require_runtime,
-    worker::Task,
 };
 
 /// Holds the access token for one client secret, and keeps it fresh within the quota.

@@ -11,7 +11,7 @@ use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
     limits::REFRESH_GRACE,
-    shared::{Answer, Current, Message, Need, Phase, Slot, Waiter},
+    manager::shared::{Answer, Current, Message, Need, Phase, Slot, Waiter},
     telemetry,
     util::untrusted::require_runtime,
 };

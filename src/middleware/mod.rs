@@ -15,7 +15,7 @@ use self::{
     deadline::Deadline,
     spare::Replay,
 };
-use crate::{manager::TokenManager, replay};
+use crate::{layer::replay, manager::TokenManager};
 
 /// Does for reqwest-middleware what [`ClearAuthLayer`](crate::ClearAuthLayer) does for Tower.
 ///

@@ -10,10 +10,12 @@ use reqwest::{Body, Request, Response, Url};
 
 use crate::{
     error::Error,
-    layer::{Buffer, Trail},
+    layer::{
+        Buffer, Trail,
+        replay::{self, Recording},
+    },
     manager::TokenManager,
-    refusal::Route,
-    replay::{self, Recording},
+    policy::refusal::Route,
 };
 
 type Outcome = reqwest_middleware::Result<Response>;

@@ -10,7 +10,7 @@ use crate::{
         BRIEF_WAIT, FIRST_BACKOFF, FIRST_DENIED_BACKOFF, LONGEST_BACKOFF, LONGEST_RETRY_AFTER,
         LONGEST_SERVER_RETRY_AFTER, LONGEST_UNREACHABLE_BACKOFF, QUOTA_PROBE, RESET_MARGIN,
     },
-    quota::Quota,
+    policy::quota::Quota,
     util::time::{SECOND, Time, doubling},
 };
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::Now;
 use crate::{
-    quota::Quota,
+    policy::quota::Quota,
     util::time::{MINUTE, Time},
 };
 

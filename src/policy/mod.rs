@@ -6,6 +6,8 @@
 
 mod backoff;
 mod budget;
+pub(crate) mod quota;
+pub(crate) mod refusal;
 mod restraints;
 mod schedule;
 

@@ -6,7 +6,7 @@ use super::{Backoff, Budget, Now, Priority};
 use crate::{
     error::{Error, ErrorKind},
     limits::{FIRST_RAISED_SPACING, LONGEST_SPACING, REPLICA_SPACING},
-    quota::Quota,
+    policy::quota::Quota,
     util::time::{Time, doubling},
 };
 

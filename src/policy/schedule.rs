@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::budget;
 use crate::{
     limits::{LONGEST_LEAD, SHORTEST_LEAD},
-    quota::Quota,
+    policy::quota::Quota,
     util::time::Time,
 };
 

@@ -10,14 +10,16 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::Setting;
 use crate::{
+    api::secret::Secret,
     error::Error,
     fleet::WallClock,
     limits::{MAX_WAIT, TOKEN_TIMEOUT},
-    manager::TokenManager,
+    manager::{
+        TokenManager,
+        shared::{SecretKind, StoreOutage},
+    },
     net::Transport,
-    quota::Quota,
-    secret::Secret,
-    shared::{SecretKind, StoreOutage},
+    policy::quota::Quota,
     store::{AnyStore, MemoryStore, Store},
 };
 

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, ffi::OsString};
 
 use super::{Builder, Setting, Source};
-use crate::{error::Error, secret::Secret, util::text};
+use crate::{api::secret::Secret, error::Error, util::text};
 
 impl Builder {
     /// Starts from the environment. A variable that is empty counts as unset.

@@ -19,13 +19,14 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 pub use self::{builder::Builder, file::Settings};
 use self::{source::Source, url::Url};
 use crate::{
-    endpoint::{Endpoint, SECRET_HEADER, TOKEN_PATH},
+    api::{
+        endpoint::{Endpoint, SECRET_HEADER, TOKEN_PATH},
+        scope::Scope,
+    },
     error::Error,
-    manager::TokenManager,
+    manager::{TokenManager, shared::Config},
     net::Transport,
-    refusal::RefusalStatuses,
-    scope::Scope,
-    shared::Config,
+    policy::refusal::RefusalStatuses,
     util::credential::Credential,
 };
 

@@ -6,10 +6,10 @@ use super::{Builder, Setting, values};
 #[cfg(feature = "rustls-no-provider")]
 use crate::net::{Connector, Transport, tls::Roots};
 use crate::{
+    api::secret::Secret,
     error::Error,
-    quota::Quota,
-    secret::Secret,
-    shared::SecretKind,
+    manager::shared::SecretKind,
+    policy::quota::Quota,
     store::{self, AnyStore},
 };
 

@@ -8,8 +8,7 @@ use tracing::warn;
 use super::TARGET;
 use crate::{
     error::{Error, ErrorKind},
-    policy::Caveat,
-    quota::Quota,
+    policy::{Caveat, quota::Quota},
     util::time::HOUR,
 };
 

@@ -105,7 +105,8 @@ impl From<Refusal> for Answer {
 
 impl Refusal {
     fn class(&self) -> (Outcome, StatusCode, &'static str) {
-        use {Outcome::*, StatusCode as Status};
+        use Outcome::*;
+        use StatusCode as Status;
 
         match self {
             Self::SecretMissing => (Unauthorized, Status::UNAUTHORIZED, "CLI-SEC-001"),

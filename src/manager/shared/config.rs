@@ -3,13 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    endpoint::Endpoint,
+    api::{endpoint::Endpoint, scope::Scope, secret::Secret},
     error::Error,
     fleet::{Clock, Issued, Replica, StoredRecord, WallClock},
-    quota::Quota,
-    refusal::RefusalStatuses,
-    scope::Scope,
-    secret::Secret,
+    policy::{quota::Quota, refusal::RefusalStatuses},
     store::AnyStore,
     util::{credential::Credential, time::Time},
 };

@@ -24,7 +24,7 @@ pub(crate) use self::{
     slot::{Current, Phase, Slot},
     token::TokenId,
 };
-use crate::refusal::Successes;
+use crate::policy::refusal::Successes;
 
 pub(crate) struct Shared {
     pub config: Config,

@@ -5,9 +5,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::{
+    api::secret::Secret,
     error::Error,
     limits::{SECRET_POLL, TROUBLED_SECRET_POLL},
-    secret::Secret,
     telemetry::Warnings,
     util::credential::Credential,
 };

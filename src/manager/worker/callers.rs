@@ -6,9 +6,11 @@ use crate::{
     error::{Error, ErrorKind},
     fleet::Replica,
     limits::HEALTH_PERIOD,
-    policy::{Demand, Reason},
-    refusal::{FleetEvidence, Ground, History, Refusal, Verdict},
-    shared::{Answer, Message, Need, Shared, Slot, TokenId, Waiter},
+    manager::shared::{Answer, Message, Need, Shared, Slot, TokenId, Waiter},
+    policy::{
+        Demand, Reason,
+        refusal::{FleetEvidence, Ground, History, Refusal, Verdict},
+    },
     telemetry::Warnings,
     util::time::Time,
 };

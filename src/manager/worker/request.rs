@@ -7,12 +7,12 @@ use tokio::time::{Instant, sleep};
 
 use super::publisher::Publisher;
 use crate::{
-    endpoint::{Expiry, Grant},
+    api::endpoint::{Expiry, Grant},
     error::{Error, ErrorKind, Failure},
     fleet::{Issued, Lease, Replica},
     limits::LEASE_RENEWAL,
+    manager::shared::{Config, Shared},
     policy::{Reason, Schedule},
-    shared::{Config, Shared},
     telemetry::{self, Warnings},
     util::credential::Credential,
 };

@@ -9,8 +9,8 @@ use crate::{
     error::{Error, ErrorKind},
     fleet::{LeaseWatch, Replica},
     limits::{OUTAGE_WINDOW, SECRET_CHANGE_DELAY},
+    manager::shared::{Shared, StoreOutage},
     policy::{self, Decision, Demand, Reason},
-    shared::{Shared, StoreOutage},
     telemetry,
     util::credential::Credential,
 };

@@ -11,7 +11,7 @@ use std::{
 use tokio::sync::{Notify, oneshot};
 
 use super::{Current, TokenId};
-use crate::{error::Error, refusal::Refusal, util::sync::lock};
+use crate::{error::Error, policy::refusal::Refusal, util::sync::lock};
 
 #[derive(Debug, Default)]
 pub(crate) struct Inbox {

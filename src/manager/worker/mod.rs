@@ -23,7 +23,7 @@ use crate::{
     error::{Error, ErrorKind},
     fleet::Issued,
     limits::{FIRST_STORE_RETRY, LONGEST_STORE_RETRY},
-    shared::{SecretKind, Shared},
+    manager::shared::{SecretKind, Shared},
     telemetry,
     util::{credential::Credential, time::doubling},
 };

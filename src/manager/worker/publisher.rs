@@ -9,7 +9,7 @@ use crate::{
     error::{Error, ErrorKind},
     fleet::{Issued, Replica},
     limits::{ERROR_CACHE, LONGEST_SHARED_POLL, REFRESH_GRACE, WORKER_OVERDUE},
-    shared::{Current, Phase, Shared, Slot, Status, Token, TokenId},
+    manager::shared::{Current, Phase, Shared, Slot, Status, Token, TokenId},
     telemetry::{self, Warnings},
     util::time::{DAY, Time},
 };

@@ -22,7 +22,7 @@ use super::{Worker, poll};
 use crate::{
     error::Error,
     limits::{STALL, STALL_IN_FLIGHT},
-    shared::Shared,
+    manager::shared::Shared,
     util::sync::lock,
 };
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::publisher::Publisher;
 use crate::{
     error::{Error, ErrorKind},
-    refusal::Successes,
+    policy::refusal::Successes,
 };
 
 const ADVICE: &str =
