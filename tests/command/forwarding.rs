@@ -4,7 +4,7 @@ use axum::Router;
 use http::{HeaderMap, Method, Response};
 
 use crate::{
-    harness::{Fleet, KEY, Server, TOKEN_PATH, eventually, rest},
+    harness::{Fleet, KEY, Server, TOKEN_PATH, rest},
     support::servers::{CONFIG, TOKEN_HEADER, stranger},
 };
 
@@ -183,9 +183,9 @@ async fn each_request_has_one_log_line_and_nothing_secret_is_shown() {
     ] {
         assert!(shown.contains(expected), "{expected} in {shown}");
     }
-    eventually(async || gateway.log().contains("/-/metrics")).await;
     let log = gateway.stop().await;
-    assert_eq!(log.matches(" INFO 127.0.0.1:").count(), 11, "{log}");
+    assert_eq!(log.matches(" INFO 127.0.0.1:").count(), 7, "{log}");
+    assert!(!log.contains("/-/"), "{log}");
     assert!(
         log.contains(" GET /invoices 200 ") && log.contains(&format!(" GET {TOKEN_PATH} 401 "))
     );

@@ -1,55 +1,173 @@
-//! One log line and one count for each request.
+//! The access log and the per-request metrics.
+//!
+//! [`connection`](super::connection) opens an [`Entry`] for each request. Dropping the entry writes
+//! one line and counts the request, so a request whose client hangs up is recorded too.
 
-use std::{borrow::Cow, io::Write, time::Instant};
+use std::{
+    borrow::Cow,
+    fmt,
+    io::{self, Write},
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
 
 use http::{Method, Request, Response, StatusCode, Uri};
 use jiff::Timestamp;
-use metrics::Counter;
+use metrics::{Counter, Histogram};
+use percent_encoding::percent_decode_str;
+use serde::Serialize;
 
 use super::{
-    gateway::Gateway,
-    keys::Credentials,
+    log::Log,
     reply::{Answer, Content, Outcome, Refusal},
-    token_path,
 };
 
 /// A longer method or path is left out, so that a line stays cheap to check and to keep.
 const MAX_SHOWN: usize = 512;
 
-pub struct Counters([Counter; Outcome::NAMES.len()]);
-
-impl Counters {
-    pub fn register() -> Self {
-        let counter =
-            |name| metrics::counter!("clear_auth_gateway_requests_total", "outcome" => name);
-        Self(Outcome::NAMES.map(counter))
-    }
+/// Where every connection records its requests.
+pub struct AccessLog {
+    log: Log,
+    style: Style,
+    holds_credential: Box<CredentialCheck>,
+    requests: [Counter; Outcome::NAMES.len()],
+    duration: Histogram,
 }
 
-/// Written when it is dropped, so that a request whose client hangs up has its line too.
-pub struct Entry<'a> {
-    gateway: &'a Gateway,
-    peer: &'a str,
+type CredentialCheck = dyn Fn(&[u8]) -> bool + Send + Sync;
+
+/// Which requests get a line, and in what form.
+#[derive(Clone, Copy, Default)]
+pub struct Style {
+    /// One JSON object to a line, instead of text.
+    pub json: bool,
+    /// Whether requests for the paths under `/-/` get a line.
+    pub probes: bool,
+}
+
+/// The workspace and the key that a request showed, by name.
+pub struct Caller {
+    workspace: String,
+    key: String,
+    /// Registered on first use, so that idle workspaces add no series.
+    requests: [OnceLock<Counter>; Outcome::NAMES.len()],
+}
+
+/// What is known of one request so far. It is logged and counted when it is dropped.
+pub struct Entry {
+    access: Arc<AccessLog>,
+    peer: Arc<str>,
     request: Option<(Method, Uri)>,
+    caller: Option<Arc<Caller>>,
     started: Instant,
     outcome: Outcome,
     status: Option<StatusCode>,
     note: Option<String>,
 }
 
-impl<'a> Entry<'a> {
-    pub fn new<B>(gateway: &'a Gateway, peer: &'a str, request: &Request<B>) -> Self {
-        let mut entry = Self::without_request(gateway, peer);
+/// The fields of a line, under their names in JSON.
+#[derive(Serialize)]
+struct Line<'a> {
+    #[serde(serialize_with = "in_microseconds")]
+    timestamp: Timestamp,
+    level: &'static str,
+    message: &'static str,
+    peer: &'a str,
+    method: Option<Cow<'a, str>>,
+    path: Option<Cow<'a, str>>,
+    status: Option<u16>,
+    duration_ms: u64,
+    outcome: &'static str,
+    workspace: Option<&'a str>,
+    key: Option<&'a str>,
+    note: Option<&'a str>,
+}
+
+impl AccessLog {
+    /// The metrics recorder must be installed first. `holds_credential` says whether some text from
+    /// a client contains a secret or a key, in which case that text is not logged.
+    pub fn new(
+        log: Log,
+        style: Style,
+        holds_credential: impl Fn(&[u8]) -> bool + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let counter =
+            |name| metrics::counter!("clear_auth_gateway_requests_total", "outcome" => name);
+        Arc::new(Self {
+            log,
+            style,
+            holds_credential: Box::new(holds_credential),
+            requests: Outcome::NAMES.map(counter),
+            duration: metrics::histogram!("clear_auth_gateway_request_duration_seconds"),
+        })
+    }
+
+    /// Text from the client, as far as it is safe to log.
+    fn redact<'a>(&self, text: &'a str) -> Option<Cow<'a, str>> {
+        let holds_credential = || {
+            (self.holds_credential)(text.as_bytes())
+                || (text.contains('%')
+                    && (self.holds_credential)(&Cow::from(percent_decode_str(text))))
+        };
+        if text.len() > MAX_SHOWN || holds_credential() {
+            return Some("[hidden]".into());
+        }
+        // Parameters after `;` are as private as a query, which is never logged.
+        match text.split(';').next().unwrap_or_default() {
+            "" => None,
+            text if text.is_ascii() => Some(text.into()),
+            text => Some(text.escape_default().collect()),
+        }
+    }
+}
+
+impl Caller {
+    /// Make one for each key when the configuration is loaded, and not for each request.
+    #[allow(dead_code)]
+    pub fn new(workspace: &str, key: &str) -> Arc<Self> {
+        let (workspace, key) = (workspace.to_owned(), key.to_owned());
+        Arc::new(Self { workspace, key, requests: Default::default() })
+    }
+
+    fn count(&self, outcome: Outcome) {
+        let register = || {
+            metrics::counter!(
+                "clear_auth_gateway_workspace_requests_total",
+                "workspace" => self.workspace.clone(),
+                "key" => self.key.clone(),
+                "outcome" => outcome.name(),
+            )
+        };
+        self.requests[outcome as usize].get_or_init(register).increment(1);
+    }
+}
+
+impl Entry {
+    pub fn new<B>(access: Arc<AccessLog>, peer: Arc<str>, request: &Request<B>) -> Self {
+        let mut entry = Self::without_request(access, peer);
         entry.request = Some((request.method().clone(), request.uri().clone()));
         entry
     }
 
-    pub fn without_request(gateway: &'a Gateway, peer: &'a str) -> Self {
-        let (started, outcome) = (Instant::now(), Outcome::Abandoned);
-        Self { gateway, peer, request: None, started, outcome, status: None, note: None }
+    /// For a connection that fails before a whole request head has arrived.
+    pub fn without_request(access: Arc<AccessLog>, peer: Arc<str>) -> Self {
+        Self {
+            access,
+            peer,
+            request: None,
+            caller: None,
+            started: Instant::now(),
+            outcome: Outcome::Abandoned,
+            status: None,
+            note: None,
+        }
     }
 
-    pub fn answered(mut self, answer: Result<Answer, Refusal>) -> Response<Content> {
+    pub fn identify(&mut self, caller: Arc<Caller>) {
+        self.caller = Some(caller);
+    }
+
+    pub fn answered(&mut self, answer: Result<Answer, Refusal>) -> Response<Content> {
         let Answer { outcome, response, note } = answer.unwrap_or_else(Into::into);
         (self.outcome, self.status, self.note) = (outcome, Some(response.status()), note);
         response
@@ -60,42 +178,65 @@ impl<'a> Entry<'a> {
     }
 }
 
-impl Drop for Entry<'_> {
+impl Drop for Entry {
     fn drop(&mut self) {
-        let keys = self.gateway.keys.current();
-        let (method, path) = match &self.request {
-            Some((method, uri)) => (shown(method.as_str(), &keys), shown(uri.path(), &keys)),
-            None => ("-".into(), "-".into()),
-        };
-        let (now, peer, millis) = (Timestamp::now(), self.peer, self.started.elapsed().as_millis());
-        let status = self.status.as_ref().map_or("-", StatusCode::as_str);
-        let outcome = Outcome::NAMES[self.outcome as usize];
+        let (access, elapsed) = (&*self.access, self.started.elapsed());
+        access.requests[self.outcome as usize].increment(1);
+        if let Some(caller) = &self.caller {
+            caller.count(self.outcome);
+        }
+        match self.outcome {
+            Outcome::Monitoring if !access.style.probes => return,
+            // The gateway's own instant answers would hide how long calls to Clear take.
+            Outcome::Forwarded | Outcome::NoToken | Outcome::UpstreamFailed => {
+                access.duration.record(elapsed);
+            }
+            _ => {}
+        }
 
-        self.gateway.counters.0[self.outcome as usize].increment(1);
-        self.gateway.log.append(|line| {
-            let _ =
-                write!(line, "{now:.6}  INFO {peer} {method} {path} {status} {millis}ms {outcome}");
-            let _ = match &self.note {
-                Some(note) => writeln!(line, " {note:?}"),
-                None => writeln!(line),
-            };
+        let request = self.request.as_ref();
+        let line = Line {
+            timestamp: Timestamp::now(),
+            level: "INFO",
+            message: "request",
+            peer: &self.peer,
+            method: request.and_then(|(method, _)| access.redact(method.as_str())),
+            path: request.and_then(|(_, uri)| access.redact(uri.path())),
+            status: self.status.map(Into::into),
+            duration_ms: elapsed.as_millis() as u64,
+            outcome: self.outcome.name(),
+            workspace: self.caller.as_ref().map(|it| &*it.workspace),
+            key: self.caller.as_ref().map(|it| &*it.key),
+            note: self.note.as_deref(),
+        };
+        access.log.append(|out| {
+            // Writing to memory cannot fail.
+            let _ = if access.style.json { line.write_json(out) } else { line.write_text(out) };
+            out.push(b'\n');
         });
     }
 }
 
-/// Text from the client, as far as it is safe to log.
-fn shown<'a>(text: &'a str, keys: &Credentials) -> Cow<'a, str> {
-    let holds_credential = || {
-        keys.appear_in(text.as_bytes())
-            || (text.contains('%') && keys.appear_in(&token_path::decode(text)))
-    };
-    if text.len() > MAX_SHOWN || holds_credential() {
-        return "[hidden]".into();
+impl Line<'_> {
+    fn write_json(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        Ok(serde_json::to_writer(out, self)?)
     }
-    // Parameters after `;` are a query by another name.
-    match text.split(';').next().unwrap_or_default() {
-        "" => "-".into(),
-        text if text.is_ascii() => text.into(),
-        text => text.escape_default().collect(),
+
+    fn write_text(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        let Self { timestamp, level, peer, duration_ms, outcome, .. } = self;
+        let [method, path] = [&self.method, &self.path].map(|it| it.as_deref().unwrap_or("-"));
+        let status: &dyn fmt::Display = self.status.as_ref().map_or(&"-", |it| it);
+        write!(
+            out,
+            "{timestamp:.6}  {level} {peer} {method} {path} {status} {duration_ms}ms {outcome}"
+        )?;
+        if let Some((workspace, key)) = self.workspace.zip(self.key) {
+            write!(out, " workspace={workspace} key={key}")?;
+        }
+        self.note.map_or(Ok(()), |note| write!(out, " {note:?}"))
     }
+}
+
+fn in_microseconds<S: serde::Serializer>(time: &Timestamp, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_str(&format_args!("{time:.6}"))
 }

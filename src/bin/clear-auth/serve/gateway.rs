@@ -1,5 +1,7 @@
 //! Decides what becomes of a request: an answer of the gateway's own, or a trip to Clear.
 
+use std::sync::Arc;
+
 use clear_auth::TokenManager;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
@@ -7,9 +9,9 @@ use serde_json::json;
 
 use super::{
     Options,
-    access::Counters,
-    activity::Activity,
-    forward::Upstream,
+    access::{AccessLog, Style},
+    connection::{Exchange, Handler},
+    forward::{Forwarder, Upstream},
     headers,
     keys::Keys,
     log::Log,
@@ -20,26 +22,28 @@ use super::{
 use crate::{failure::Failure, variables};
 
 pub struct Gateway {
-    pub keys: Keys,
-    pub log: Log,
-    pub counters: Counters,
+    keys: Arc<Keys>,
+    access: Arc<AccessLog>,
     tokens: TokenManager,
     token_path: TokenPath,
     monitoring: Monitoring,
-    upstream: Upstream,
+    forwarder: Forwarder,
 }
 
 impl Gateway {
     pub async fn new(tokens: TokenManager, options: &Options, log: Log) -> Result<Self, Failure> {
         // First, so that every metric finds the recorder.
         let monitoring = Monitoring::install(tokens.clone())?;
+        let keys = Arc::new(Keys::from_env(tokens.base_url()).await?);
+        let upstream = Upstream::new(options.client_timeout, options.upstream_timeout);
         Ok(Self {
-            keys: Keys::from_env(tokens.base_url()).await?,
-            log,
-            counters: Counters::register(),
+            keys: keys.clone(),
+            access: AccessLog::new(log, Style::default(), move |text| {
+                keys.current().appear_in(text)
+            }),
             token_path: TokenPath::new(variables::token_url().as_ref()),
             monitoring,
-            upstream: Upstream::new(tokens.clone(), options)?,
+            forwarder: upstream.forwarder(tokens.clone(), variables::client_secret()?.is_some())?,
             tokens,
         })
     }
@@ -48,19 +52,24 @@ impl Gateway {
         self.monitoring.upkeep();
         self.keys.reload(&self.tokens).await;
     }
+}
 
-    pub async fn answer(
+impl Handler for Gateway {
+    fn access_log(&self) -> &Arc<AccessLog> {
+        &self.access
+    }
+
+    async fn answer(
         &self,
         request: Request<Incoming>,
-        activity: &Activity,
-        over_limit: bool,
+        exchange: &mut Exchange<'_>,
     ) -> Result<Answer, Refusal> {
         let (method, path) = (request.method(), request.uri().path());
         // Even over the limit, or a busy gateway would be restarted as dead.
         if let Some(answer) = self.monitoring.answer(method, path).await {
             return Ok(answer);
         }
-        if over_limit {
+        if exchange.over_limit {
             return Err(Refusal::TooManyConnections);
         }
         // The answer to TRACE is the request as Clear got it, token and all.
@@ -76,9 +85,11 @@ impl Gateway {
         if !headers::tokens(request.headers()).any(|sent| keys.is_key(sent.as_bytes())) {
             return Err(Refusal::NoKey);
         }
-        self.upstream.forward(request, activity, keys.key()).await
+        self.forwarder.forward(request, exchange, keys.key()).await
     }
+}
 
+impl Gateway {
     fn issue_key(&self, method: &Method, headers: &HeaderMap) -> Result<Answer, Refusal> {
         let keys = self.keys.current();
         let sent = headers.get(headers::SECRET).filter(|it| !it.is_empty());

@@ -5,15 +5,13 @@
 //!
 //! A request passes through these modules:
 //!
-//! 1. [`listener`] accepts its connection, which [`connection`] serves and [`activity`] times.
+//! 1. [`listener`] accepts its connection, which [`connection`] serves.
 //! 2. [`gateway`] answers it, or checks its key against [`keys`].
-//! 3. [`forward`] sends it to Clear, with [`headers`] cleaned and its body as an [`upload`].
+//! 3. [`forward`] sends it to Clear, with [`headers`] cleaned.
 //! 4. [`access`] counts it and writes its line to the [`log`].
 
 mod access;
-mod activity;
 mod connection;
-mod download;
 mod forward;
 mod gateway;
 mod headers;
@@ -25,7 +23,6 @@ mod options;
 mod reply;
 mod tls;
 mod token_path;
-mod upload;
 
 use std::{
     io::{self, Write},

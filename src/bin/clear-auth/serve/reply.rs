@@ -60,6 +60,10 @@ impl Outcome {
         "upstream_failed",
         "abandoned",
     ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
 }
 
 impl Answer {

@@ -1,5 +1,7 @@
 //! Sends a request to Clear through the library's client, and turns what comes of it into an answer.
 
+mod upload;
+
 use std::{
     io,
     pin::pin,
@@ -15,16 +17,22 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 use tower::BoxError;
 
+use self::upload::{Progress, Upload};
 use super::{
-    Options,
-    activity::Activity,
+    connection::Exchange,
     headers,
     reply::{Answer, Outcome, Refusal},
-    upload::{self, Progress, Upload},
 };
-use crate::{failure::Failure, report, variables};
+use crate::{failure::Failure, report};
 
+/// What all workspaces have in common on the way to Clear. A gateway keeps one across reloads.
 pub struct Upstream {
+    client_timeout: Duration,
+    timeout: Duration,
+}
+
+/// Sends requests to one base URL, with the token of one secret.
+pub struct Forwarder {
     tokens: TokenManager,
     has_secret: bool,
     client: Client,
@@ -35,27 +43,35 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(tokens: TokenManager, options: &Options) -> Result<Self, Failure> {
+    pub fn new(client_timeout: Duration, upstream_timeout: Duration) -> Self {
+        Self { client_timeout, timeout: upstream_timeout }
+    }
+
+    /// `has_secret` is false for a manager that only holds a token from the portal.
+    pub fn forwarder(&self, tokens: TokenManager, has_secret: bool) -> Result<Forwarder, Failure> {
         let authority = tokens.base_url().split('/').nth(2).unwrap_or_default();
-        Ok(Self {
+        Ok(Forwarder {
             client: tokens
                 .client_builder()
                 .no_user_agent()
                 .replay_limit(upload::REPLAY_LIMIT)
                 .build()?,
-            host: authority.try_into().map_err(|_| Failure::usage("CLEAR_BASE_URL has no host"))?,
+            host: authority.try_into().map_err(|_| Failure::usage("the base URL has no host"))?,
             tokens,
-            has_secret: variables::client_secret()?.is_some(),
+            has_secret,
             last_token: Mutex::default(),
-            client_timeout: options.client_timeout,
-            timeout: options.upstream_timeout,
+            client_timeout: self.client_timeout,
+            timeout: self.timeout,
         })
     }
+}
 
+impl Forwarder {
+    /// `key` is the credential that the request showed. It replaces the token in response headers.
     pub async fn forward(
         &self,
         mut request: Request<Incoming>,
-        activity: &Activity,
+        exchange: &Exchange<'_>,
         key: &str,
     ) -> Result<Answer, Refusal> {
         keep_only_path(request.uri_mut()).ok_or(Refusal::NotAPath)?;
@@ -64,7 +80,7 @@ impl Upstream {
         headers::clean(request.headers_mut());
         request.headers_mut().insert(header::HOST, self.host.clone());
 
-        let (request, progress) = upload::watch(request, activity, self.client_timeout);
+        let (request, progress) = upload::watch(request, exchange.activity, self.client_timeout);
         let mut response = self.send(request, progress.as_ref()).await?;
         let note = match response.extensions_mut().remove::<Error>() {
             Some(reason) if self.has_good_token_despite(&reason) => Some(reason.to_string()),

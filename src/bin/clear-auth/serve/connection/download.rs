@@ -9,7 +9,8 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
-use super::{activity::Busy, reply::Content};
+use super::Busy;
+use crate::serve::reply::Content;
 
 /// Keeps its connection from counting as idle until it has been sent.
 pub struct Download {

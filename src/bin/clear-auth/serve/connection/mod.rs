@@ -1,5 +1,9 @@
 //! Serves one connection, within the limits on its client.
 
+mod activity;
+mod download;
+mod exchange;
+
 use std::{
     convert::Infallible,
     pin::pin,
@@ -21,12 +25,15 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::{
-    access::Entry,
-    activity::{Activity, Overdue, Watched},
-    download::Download,
-    gateway::Gateway,
+pub use self::{
+    activity::{Activity, Busy},
+    exchange::{Exchange, Handler},
 };
+use self::{
+    activity::{Overdue, Watched},
+    download::Download,
+};
+use super::access::Entry;
 
 /// The request line and the headers together.
 const MAX_HEAD: usize = 32 * 1024;
@@ -44,8 +51,8 @@ const TICK: Duration = Duration::from_millis(500);
 const SLOW_HEAD: &[u8] =
     b"HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
-pub struct Connection {
-    pub gateway: Arc<Gateway>,
+pub struct Connection<H> {
+    pub gateway: Arc<H>,
     /// As text, which every request's log line needs.
     pub peer: String,
     pub over_limit: bool,
@@ -53,7 +60,7 @@ pub struct Connection {
     pub draining: Arc<AtomicBool>,
 }
 
-impl Connection {
+impl<H: Handler> Connection<H> {
     pub async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
         let _ = stream.set_nodelay(true);
         let serving = async {
@@ -79,7 +86,8 @@ impl Connection {
 
     /// Logs a refusal that came before there was a whole request.
     pub fn refused(&self, status: Option<StatusCode>, cause: impl Into<String>) {
-        Entry::without_request(&self.gateway, &self.peer).refused(status, cause.into());
+        let access = self.gateway.access_log().clone();
+        Entry::without_request(access, self.peer.as_str().into()).refused(status, cause.into());
     }
 
     async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
@@ -118,7 +126,8 @@ impl Connection {
         stream: impl AsyncRead + AsyncWrite + Unpin,
         activity: &Activity,
     ) -> Result<hyper::Result<()>, Overdue> {
-        let service = service_fn(|request| self.respond(request, activity));
+        let peer = Arc::from(self.peer.as_str());
+        let service = service_fn(|request| self.respond(request, &peer, activity));
         let mut http = http1::Builder::new();
         http.header_read_timeout(None).max_header_size(MAX_HEAD).max_buf_size(MAX_BUFFER);
         // For the usual small answer, a copy and a plain send cost less than a vectored write.
@@ -143,13 +152,15 @@ impl Connection {
     async fn respond(
         &self,
         request: Request<Incoming>,
+        peer: &Arc<str>,
         activity: &Activity,
     ) -> Result<Response<Download>, Infallible> {
         let busy = activity.busy();
         activity.set_body_unread(!request.body().is_end_stream());
-        let entry = Entry::new(&self.gateway, &self.peer, &request);
-        let answer = self.gateway.answer(request, activity, self.over_limit).await;
-        let mut response = entry.answered(answer);
+        let entry = Entry::new(self.gateway.access_log().clone(), peer.clone(), &request);
+        let mut exchange = Exchange { over_limit: self.over_limit, activity, entry };
+        let answer = self.gateway.answer(request, &mut exchange).await;
+        let mut response = exchange.entry.answered(answer);
         if self.over_limit || activity.body_unread() || self.draining.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

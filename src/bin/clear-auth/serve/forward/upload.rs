@@ -17,8 +17,8 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep};
 use tower::BoxError;
 
-use super::{
-    activity::{Activity, Busy},
+use crate::serve::{
+    connection::{Activity, Busy},
     reply::Refusal,
 };
 
