@@ -27,7 +27,7 @@ pub use self::{
     mode::{Cloning, Streaming},
     service::ClearAuth,
 };
-use crate::{layer::replay, manager::TokenManager};
+use crate::manager::TokenManager;
 
 /// Puts the current token on requests to Clear, and retries once on 401.
 ///
