@@ -78,7 +78,7 @@ pub use self::{
     api::{hosts, secret::Secret},
     client::{Client, ClientBuilder, ClientError, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
-    layer::{ClearAuth, ClearAuthLayer, Cloning, Streaming, replay::ReplayBody},
+    layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming, replay::ReplayBody},
     manager::{
         TokenManager,
         shared::{State, Status, StoreOutage, Token},

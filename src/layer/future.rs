@@ -1,4 +1,17 @@
-//! The future, which sees a request through its one or two tries.
+//! The response future, which drives a request through its first try and at most one retry.
+//!
+//! ```text
+//!   no token yet         a token is ready
+//!        │                      │
+//!        ▼   token, readiness   ▼
+//!     Waiting ───────────────► Sent ───► the response
+//!      │  ▲                     │
+//!      │  └─────────────────────┘ 401 on the first try
+//!      ▼
+//!   an error, or the 401 with the reason why it was not retried
+//! ```
+//!
+//! Almost every request starts in `Sent` and never leaves it.
 
 use std::{
     fmt,
@@ -11,61 +24,87 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 
 use super::{
-    call::Call,
-    mode::Spare,
-    wait::{Wait, Waited},
+    mode::{Cloning, Resend},
+    retry::Retry,
+    wait::{Next, Wait},
 };
 use crate::{error::Error, manager::Attempt};
 
 pin_project! {
     /// The response future of [`ClearAuth`](crate::ClearAuth).
-    // Its parameters could be derived from `S`, but rustc then fails to prove it `Send` in an async
-    // block whenever a `BoxError` is among them.
-    pub struct ResponseFuture<S, Fut, Kept, Body, Res> {
+    ///
+    /// | Parameter | Meaning |
+    /// |---|---|
+    /// | `S` | the inner service |
+    /// | `F` | `S::Future` |
+    /// | `B` | the request body that `S` takes: [`ReplayBody`](crate::ReplayBody) when streaming |
+    /// | `Res` | `S::Response` |
+    /// | `M` | [`Cloning`] or [`Streaming`](crate::Streaming) |
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// use clear_auth::{ClearAuth, ResponseFuture};
+    /// use http::{Request, Response};
+    /// use tower::{BoxError, Service};
+    ///
+    /// fn send<S>(
+    ///     service: &mut ClearAuth<S>,
+    ///     request: Request<String>,
+    /// ) -> ResponseFuture<S, S::Future, String, S::Response>
+    /// where
+    ///     S: Service<Request<String>, Response = Response<String>, Error = BoxError> + Clone,
+    /// {
+    ///     service.call(request)
+    /// }
+    /// ```
+    // `F` and `Res` could be derived from `S`. But rustc then fails to prove that an async block
+    // which holds this future is `Send`, whenever a `BoxError` is among the types.
+    pub struct ResponseFuture<S, F, B, Res, M: Resend<B> = Cloning> {
         #[pin]
-        state: State<Fut, Body, Res>,
+        state: State<F, B, Res>,
         // `None` for a request that gets no token.
-        call: Option<Call<S, Kept>>,
+        retry: Option<Retry<S, B, M>>,
     }
 }
 
 pin_project! {
     #[project = StateProj]
-    enum State<Fut, Body, Res> {
-        // Boxed, so that a request which finds a token ready does not pay for its size.
-        Waiting { wait: Box<Wait<Body, Res>> },
-        Sent { #[pin] response: Fut, attempt: Option<Attempt> },
+    enum State<F, B, Res> {
+        // Boxed, so that a request which never waits does not carry a `Wait`'s size.
+        Waiting { wait: Box<Wait<B, Res>> },
+        // `attempt` says which token was sent, if any.
+        Sent { #[pin] response: F, attempt: Option<Attempt> },
+        // `Service::call` cannot fail, so its error is returned by the first poll.
         Failed { error: Error },
     }
 }
 
-impl<S, Fut, Kept, Body, Res> ResponseFuture<S, Fut, Kept, Body, Res> {
+impl<S, F, B, Res, M: Resend<B>> ResponseFuture<S, F, B, Res, M> {
     #[inline]
-    pub(super) fn sent(call: Call<S, Kept>, response: Fut, attempt: Attempt) -> Self {
-        let state = State::Sent { response, attempt: Some(attempt) };
-        Self { state, call: Some(call) }
+    pub(super) fn sent(retry: Retry<S, B, M>, response: F, attempt: Attempt) -> Self {
+        Self { state: State::Sent { response, attempt: Some(attempt) }, retry: Some(retry) }
     }
 
-    pub(super) fn unsent(call: Call<S, Kept>, request: Request<Body>) -> Self {
-        let wait = Wait::for_token(&call.tokens, request);
-        Self { state: State::Waiting { wait }, call: Some(call) }
+    pub(super) fn waiting(retry: Retry<S, B, M>, request: Request<B>) -> Self {
+        let wait = Wait::for_token(&retry.tokens, request);
+        Self { state: State::Waiting { wait }, retry: Some(retry) }
     }
 
-    pub(super) fn untouched(response: Fut) -> Self {
-        let state = State::Sent { response, attempt: None };
-        Self { state, call: None }
+    pub(super) fn passed_through(response: F) -> Self {
+        Self { state: State::Sent { response, attempt: None }, retry: None }
     }
 
     pub(super) fn failed(error: Error) -> Self {
-        Self { state: State::Failed { error }, call: None }
+        Self { state: State::Failed { error }, retry: None }
     }
 }
 
-impl<S, Fut, Kept, Body, ResBody> Future for ResponseFuture<S, Fut, Kept, Body, Response<ResBody>>
+impl<S, F, B, ResBody, M> Future for ResponseFuture<S, F, B, Response<ResBody>, M>
 where
-    Kept: Spare<Body = Body>,
-    Fut: Future<Output = Result<Response<ResBody>, S::Error>>,
-    S: Service<Request<Body>, Future = Fut>,
+    M: Resend<B>,
+    F: Future<Output = Result<Response<ResBody>, S::Error>>,
+    S: Service<Request<B>, Future = F>,
     S::Error: Into<BoxError>,
 {
     type Output = Result<Response<ResBody>, BoxError>;
@@ -76,26 +115,31 @@ where
         loop {
             let next = match this.state.as_mut().project() {
                 StateProj::Sent { response, attempt } => {
-                    let (Some(call), Some(attempt)) = (this.call.as_mut(), attempt) else {
+                    let (Some(retry), Some(attempt)) = (this.retry.as_mut(), attempt) else {
+                        // The request had no token, so its response is none of our business.
                         return response.poll(cx).map_err(Into::into);
                     };
-                    let mut result = ready!(call.trail.watch(|| response.poll(cx)));
-                    let renewal = result.as_mut().ok().and_then(|it| call.review(*attempt, it));
-                    match (renewal, result) {
-                        (Some(authorization), Ok(refused)) => {
-                            State::Waiting { wait: Wait::for_renewal(authorization, refused) }
+                    let mut result = ready!(retry.redirects.record(|| response.poll(cx)));
+                    let replacement = match &mut result {
+                        Ok(response) => retry.on_response(*attempt, response),
+                        Err(_) => None,
+                    };
+                    match (replacement, result) {
+                        (Some(token), Ok(refused)) => {
+                            State::Waiting { wait: Wait::for_replacement(token, refused) }
                         }
                         (_, result) => return Poll::Ready(result.map_err(Into::into)),
                     }
                 }
                 StateProj::Waiting { wait } => {
-                    let call = this.call.as_mut().ok_or("a request waited without its manager")?;
-                    match ready!(wait.poll(call, cx))? {
-                        Waited::Send(request, attempt) => State::Sent {
-                            response: call.service.call(request),
+                    let retry =
+                        this.retry.as_mut().ok_or("a request waited without its manager")?;
+                    match ready!(wait.poll(retry, cx))? {
+                        Next::Send(request, attempt) => State::Sent {
+                            response: retry.service.call(request),
                             attempt: Some(attempt),
                         },
-                        Waited::GiveUp(refused) => return Poll::Ready(Ok(refused)),
+                        Next::Return(refused) => return Poll::Ready(Ok(refused)),
                     }
                 }
                 StateProj::Failed { error } => return Poll::Ready(Err(error.clone().into())),
@@ -105,7 +149,7 @@ where
     }
 }
 
-impl<S, Fut, Kept, Body, Res> fmt::Debug for ResponseFuture<S, Fut, Kept, Body, Res> {
+impl<S, F, B, Res, M: Resend<B>> fmt::Debug for ResponseFuture<S, F, B, Res, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ResponseFuture").finish_non_exhaustive()
     }

@@ -1,32 +1,51 @@
 //! The Tower layer: puts the token on a request, and retries once on 401.
 //!
-//! `service` starts a request and saves a copy of it, and `future` sees it through. A request that
-//! finds a token ready and is accepted needs nothing more. `wait` is for one that must wait for a
-//! token, and `redirected` for one that the inner service took elsewhere.
+//! Clear revokes a token as soon as a newer one is issued, so any request can meet a 401 through no
+//! fault of its own. A 401 means that Clear did not act on the request, so sending it again with the
+//! new token is safe even for a POST.
+//!
+//! The layer never asks Clear for a token, and does not judge whether a token is dead. The
+//! [`TokenManager`] does both. The layer only takes tokens from the manager and reports responses
+//! to it:
+//!
+//! 1. [`service`] checks that the request goes to Clear, saves a copy of it, adds the current token
+//!    and calls the inner service. If no token is ready, the request goes to [`wait`] first.
+//! 2. [`future`] awaits the response, and [`retry`] reports it to the manager. Unless it is a 401,
+//!    the caller gets it.
+//! 3. After a 401, [`wait`] waits for a different token, and the copy is sent with that. If the
+//!    manager gives no other token, or the retry is refused too, the caller gets the 401 with the
+//!    reason.
+//!
+//! "401" stands for any status that is configured as a refusal; by default there is no other.
+//!
+//! The other modules make the copy. [`saved_head`] keeps the method, URI and headers, and [`mode`]
+//! keeps the body, with [`replay`] for one that cannot be cloned. [`redirect_chain`] handles an inner
+//! service that follows redirects, after which the copy is no longer the request that was refused.
+//!
+//! A request that finds a token ready and is accepted takes no lock, and allocates only what it
+//! takes to keep its extensions and its body.
 
-mod buffer;
-mod call;
 mod future;
+mod head_buffer;
 mod mode;
 #[cfg(any(feature = "reqwest", feature = "tower-http"))]
 pub mod redirect;
-mod redirected;
+mod redirect_chain;
 pub(crate) mod replay;
-mod saved;
+mod retry;
+mod saved_head;
 mod service;
-mod target;
 mod wait;
 
 use tower::Layer;
 
-#[cfg(feature = "reqwest")]
-pub(crate) use self::buffer::Buffer;
-#[cfg(any(feature = "reqwest", feature = "tower-http"))]
-pub(crate) use self::redirected::Trail;
 pub use self::{
+    future::ResponseFuture,
     mode::{Cloning, Streaming},
     service::ClearAuth,
 };
+#[cfg(feature = "reqwest")]
+pub(crate) use self::{head_buffer::HeadBuffer, redirect_chain::RedirectChain};
 use crate::manager::TokenManager;
 
 /// Puts the current token on requests to Clear, and retries once on 401.
@@ -36,7 +55,9 @@ use crate::manager::TokenManager;
 /// - A 401 that is passed on has the reason in its extensions, as an [`Error`](crate::Error).
 /// - Errors are a [`BoxError`](tower::BoxError) that downcasts to [`Error`](crate::Error) or to the
 ///   inner service's error.
-/// - A service that follows redirects needs a safe policy, from the `redirect` module.
+/// - To follow redirects, put the redirect layer **over** this one, which means adding it first to a
+///   `ServiceBuilder`. Under this layer it needs the policy from the `redirect` module. Otherwise it
+///   can take the token to another origin, or hide that a request was already accepted.
 ///
 /// # Example
 ///
@@ -61,6 +82,7 @@ use crate::manager::TokenManager;
 /// ```
 #[derive(Clone, Debug)]
 pub struct ClearAuthLayer<M = Cloning> {
+    /// `None` if each request names its own manager.
     tokens: Option<TokenManager>,
     mode: M,
 }
@@ -73,8 +95,8 @@ impl ClearAuthLayer {
         Self { tokens: Some(tokens), mode: Cloning }
     }
 
-    /// A layer for many workspaces. Each request has its [`TokenManager`] in its extensions, and
-    /// one that has none is an error.
+    /// A layer for many workspaces. Each request must have its [`TokenManager`] in its extensions.
+    /// A request without a manager is an error.
     ///
     /// A request that waits for its token holds none of the inner service's capacity, so one
     /// workspace's fault does not delay another.

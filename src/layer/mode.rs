@@ -1,13 +1,19 @@
-//! The two ways to keep a body for the retry.
+//! The two ways to keep a request's body for the retry.
+//!
+//! The inner service consumes the body, so a retry needs a second one. [`Cloning`] clones the body
+//! beforehand. [`Streaming`] works for any body, by recording it as it is sent; see
+//! [`replay`](super::replay).
+//!
+//! Each mode implements two traits: [`Mode`] for the first try, and [`Resend`] for the retry. They
+//! are separate so that the response future, which needs only `Resend`, does not depend on the type
+//! of the caller's body. Neither trait is exported, so other crates cannot add a mode.
 
 use http::Request;
 use http_body::Body;
 use tower::BoxError;
 
-use crate::{
-    error::Error,
-    layer::replay::{self, Recording, ReplayBody},
-};
+use super::replay::{self, Recording, ReplayBody};
+use crate::error::Error;
 
 /// The default mode of [`ClearAuthLayer`](crate::ClearAuthLayer): the body is cloned for a retry.
 #[derive(Clone, Copy, Debug)]
@@ -21,65 +27,76 @@ pub struct Streaming {
     pub(super) limit: usize,
 }
 
-/// Sealed, because it is not exported.
+/// Prepares a caller's body, of type `B`, for the first try.
 #[diagnostic::on_unimplemented(
     message = "`ClearAuthLayer` cannot send a body of type `{B}` twice",
     label = "a retry after a 401 needs the body again",
     note = "if the body is not `Clone`, use `ClearAuthLayer::new(tokens).streaming()`",
     note = "with `.streaming()`, the body must be `http_body::Body + Send + 'static`"
 )]
-pub trait Mode<B> {
-    /// What the inner service gets.
-    type Body;
-    /// What is kept for the retry.
-    type Spare: Spare<Body = Self::Body>;
-
-    fn only_once(&self, body: B) -> Self::Body;
-    /// Apart from `first_try`, because one call for both would cost another copy of the request.
-    fn spare(&self, body: &B) -> Self::Spare;
-    fn first_try(&self, request: Request<B>, spare: &mut Self::Spare) -> Request<Self::Body>;
-}
-
-pub trait Spare {
+pub trait Mode<B>: Resend<<Self as Mode<B>>::Body> {
+    /// The body that the inner service gets.
     type Body;
 
-    /// The first try was refused, so more of its body need not be sent.
-    fn pause(&self) {}
-    fn into_body(self) -> Result<Self::Body, Error>;
-    /// `None` if there is no way to make one.
-    fn empty_body() -> Option<Self::Body> {
-        None
-    }
+    /// Converts the body of a request that gets no token, and so is never retried.
+    fn pass_through(&self, body: B) -> Self::Body;
+
+    /// Returns what is kept for the retry. [`first_try`](Self::first_try) must follow.
+    ///
+    /// They are two calls because returning both the request and the saved body from one would
+    /// make every call copy the request once more.
+    fn save(&self, body: &B) -> Self::Saved;
+
+    /// Converts the request for its first try, and connects `saved` to its body if need be.
+    fn first_try(&self, request: Request<B>, saved: &mut Self::Saved) -> Request<Self::Body>;
 }
 
-#[derive(Debug)]
-pub struct Cloned<B>(B);
+/// Makes the retry's body, of the type `B` that the inner service takes.
+pub trait Resend<B> {
+    /// What is kept of a body during the first try.
+    type Saved;
+
+    /// Stops the first try from sending more of its body, because it has been refused.
+    fn pause(saved: &Self::Saved);
+
+    /// Returns the whole body again, or the reason why it is no longer available.
+    fn restore(saved: Self::Saved) -> Result<B, Error>;
+
+    /// Returns an empty body, for when a redirect has turned the request into a GET. `None` if this
+    /// mode has no way to make one.
+    fn empty_body() -> Option<B>;
+}
 
 #[diagnostic::do_not_recommend]
 impl<B: Clone> Mode<B> for Cloning {
     type Body = B;
-    type Spare = Cloned<B>;
 
-    fn only_once(&self, body: B) -> B {
+    fn pass_through(&self, body: B) -> B {
         body
     }
 
     #[inline]
-    fn spare(&self, body: &B) -> Cloned<B> {
-        Cloned(body.clone())
+    fn save(&self, body: &B) -> B {
+        body.clone()
     }
 
     #[inline]
-    fn first_try(&self, request: Request<B>, _: &mut Cloned<B>) -> Request<B> {
+    fn first_try(&self, request: Request<B>, _: &mut B) -> Request<B> {
         request
     }
 }
 
-impl<B> Spare for Cloned<B> {
-    type Body = B;
+impl<B> Resend<B> for Cloning {
+    type Saved = B;
 
-    fn into_body(self) -> Result<B, Error> {
-        Ok(self.0)
+    fn pause(_: &B) {}
+
+    fn restore(saved: B) -> Result<B, Error> {
+        Ok(saved)
+    }
+
+    fn empty_body() -> Option<B> {
+        None
     }
 }
 
@@ -89,36 +106,35 @@ where
     B::Error: Into<BoxError>,
 {
     type Body = ReplayBody;
-    type Spare = Recording;
 
-    fn only_once(&self, body: B) -> ReplayBody {
+    fn pass_through(&self, body: B) -> ReplayBody {
         replay::record(body, 0).0
     }
 
     #[inline]
-    fn spare(&self, _: &B) -> Recording {
+    fn save(&self, _: &B) -> Recording {
         Recording::default()
     }
 
     #[inline]
-    fn first_try(&self, request: Request<B>, spare: &mut Recording) -> Request<ReplayBody> {
+    fn first_try(&self, request: Request<B>, saved: &mut Recording) -> Request<ReplayBody> {
         request.map(|body| {
             let (body, recording) = replay::record(body, self.limit);
-            *spare = recording;
+            *saved = recording;
             body
         })
     }
 }
 
-impl Spare for Recording {
-    type Body = ReplayBody;
+impl Resend<ReplayBody> for Streaming {
+    type Saved = Recording;
 
-    fn pause(&self) {
-        Recording::pause(self);
+    fn pause(saved: &Recording) {
+        saved.pause();
     }
 
-    fn into_body(self) -> Result<ReplayBody, Error> {
-        self.replay()
+    fn restore(saved: Recording) -> Result<ReplayBody, Error> {
+        saved.replay()
     }
 
     fn empty_body() -> Option<ReplayBody> {

@@ -2,10 +2,14 @@
 //!
 //! reqwest and tower-http strip only the standard credential headers when a redirect leaves the
 //! origin, so Clear's header would go along. These policies follow up to ten redirects within an
-//! origin, and hand any other back to the caller as the response.
+//! origin, and return any other redirect to the caller as the response.
 //!
-//! A request that was answered with a redirect is never sent again. If the request that follows is
-//! refused, these policies let the layer or the middleware retry that one alone.
+//! They also tell the layer or the middleware about each redirect. If a later hop then gets a 401,
+//! only that hop is retried. Under another policy a redirect can go unnoticed, and the original
+//! request, which may have taken effect, is sent again.
+//!
+//! With Tower, a redirect layer **over** [`ClearAuthLayer`](crate::ClearAuthLayer) is safe with any
+//! policy, because each hop passes through `ClearAuthLayer` as a request of its own.
 
 #[cfg(feature = "tower-http")]
 use {
@@ -13,9 +17,9 @@ use {
     tower_http::follow_redirect::policy::{Action, Attempt, Policy},
 };
 
-use crate::layer::Trail;
+use super::redirect_chain::RedirectChain;
 
-const LIMIT: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 
 /// The policy for a `reqwest::Client` under [`ClearAuthMiddleware`](crate::ClearAuthMiddleware).
 ///
@@ -29,10 +33,11 @@ const LIMIT: usize = 10;
 pub fn reqwest() -> reqwest::redirect::Policy {
     reqwest::redirect::Policy::custom(|attempt| {
         let visited = attempt.previous();
-        let stays = visited.last().is_some_and(|from| from.origin() == attempt.url().origin());
+        let same_origin =
+            visited.last().is_some_and(|from| from.origin() == attempt.url().origin());
         match attempt.url().as_str().parse() {
-            Ok(uri) if stays && visited.len() <= LIMIT => {
-                Trail::report(attempt.status(), uri);
+            Ok(uri) if same_origin && visited.len() <= MAX_REDIRECTS => {
+                RedirectChain::report(attempt.status(), uri);
                 attempt.follow()
             }
             _ => attempt.stop(),
@@ -43,7 +48,7 @@ pub fn reqwest() -> reqwest::redirect::Policy {
 /// The policy for tower-http's `FollowRedirect`, over or under
 /// [`ClearAuthLayer`](crate::ClearAuthLayer).
 ///
-/// tower-http hands a redirect back, whatever the policy, in two cases:
+/// tower-http returns a redirect to the caller, whatever the policy, in two cases:
 ///
 /// - The request's URI is only a path, and `FollowRedirect` is over the layer. Give it a whole URL,
 ///   from [`TokenManager::url`](crate::TokenManager::url).
@@ -66,7 +71,7 @@ pub fn reqwest() -> reqwest::redirect::Policy {
 /// ```
 #[cfg(feature = "tower-http")]
 pub fn tower_http() -> SameOrigin {
-    SameOrigin { remaining: LIMIT }
+    SameOrigin { remaining: MAX_REDIRECTS }
 }
 
 /// The policy that [`tower_http()`] gives.
@@ -84,7 +89,7 @@ impl<B, E> Policy<B, E> for SameOrigin {
             return Ok(Action::Stop);
         }
         self.remaining -= 1;
-        Trail::report(attempt.status(), attempt.location().clone());
+        RedirectChain::report(attempt.status(), attempt.location().clone());
         Ok(Action::Follow)
     }
 }

@@ -1,119 +1,101 @@
-//! The slow path: a request that waits for a token, and then for the inner service.
+//! The slow path: a request that cannot be sent yet.
+//!
+//! A request waits here if no token was ready when it was made, or if its first try got a 401. In
+//! both cases it waits for a token first, and then for the inner service to be ready, as Tower
+//! requires before every call. The other order would reserve the inner service's capacity for as
+//! long as the token takes.
 
-use std::{
-    mem,
-    task::{Context, Poll, ready},
-};
+use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
 use http::{Request, Response};
 use tower::{BoxError, Service};
 
 use super::{
-    call::{Call, PendingAuthorization},
-    mode::Spare,
+    mode::Resend,
+    retry::{Retry, TokenFuture},
 };
 use crate::manager::{Attempt, Authorization, TokenManager};
 
-pub(super) struct Wait<Body, Res> {
-    authorization: Coming,
-    holding: Holding<Body, Res>,
+const POLLED_AGAIN: &str = "the response future was polled after it had finished";
+
+/// What a request is waiting for. Each `Option` is `Some` until its value moves on to the next step.
+pub(super) enum Wait<B, Res> {
+    /// Any usable token.
+    Token { token: TokenFuture, request: Option<Request<B>> },
+    /// A token other than the one that was refused. The 401 is kept meanwhile, because the caller
+    /// gets it if there can be no retry.
+    Replacement { token: TokenFuture, refused: Option<Res> },
+    /// The inner service's readiness.
+    Service { authorization: Authorization, request: Option<Request<B>> },
 }
 
-enum Coming {
-    Later(PendingAuthorization),
-    Here(Authorization),
+/// What to do when the wait is over.
+pub(super) enum Next<B, Res> {
+    /// Send this request, which has its token. The inner service is ready for it.
+    Send(Request<B>, Attempt),
+    /// Return this 401 to the caller.
+    Return(Res),
 }
 
-enum Holding<Body, Res> {
-    /// The caller gets this if there can be no retry.
-    Refusal(Res),
-    Request(Request<Body>),
-    Nothing,
-}
-
-pub(super) enum Waited<Body, Res> {
-    /// The inner service is ready for this.
-    Send(Request<Body>, Attempt),
-    GiveUp(Res),
-}
-
-impl<Body, Res> Wait<Body, Res> {
+impl<B, Res> Wait<B, Res> {
     #[cold]
-    pub fn for_token(tokens: &TokenManager, request: Request<Body>) -> Box<Self> {
-        Box::new(Self {
-            authorization: Coming::Later(tokens.authorize().boxed()),
-            holding: Holding::Request(request),
-        })
+    pub fn for_token(tokens: &TokenManager, request: Request<B>) -> Box<Self> {
+        Box::new(Self::Token { token: tokens.authorize().boxed(), request: Some(request) })
     }
 
     #[cold]
-    pub fn for_renewal(authorization: PendingAuthorization, refused: Res) -> Box<Self> {
-        Box::new(Self {
-            authorization: Coming::Later(authorization),
-            holding: Holding::Refusal(refused),
-        })
+    pub fn for_replacement(token: TokenFuture, refused: Res) -> Box<Self> {
+        Box::new(Self::Replacement { token, refused: Some(refused) })
     }
 }
 
-impl<Body, ResBody> Wait<Body, Response<ResBody>> {
+impl<B, ResBody> Wait<B, Response<ResBody>> {
     #[cold]
     pub fn poll<S>(
         &mut self,
-        call: &mut Call<S, impl Spare<Body = Body>>,
+        retry: &mut Retry<S, B, impl Resend<B>>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Waited<Body, Response<ResBody>>, BoxError>>
+    ) -> Poll<Result<Next<B, Response<ResBody>>, BoxError>>
     where
-        S: Service<Request<Body>, Error: Into<BoxError>>,
+        S: Service<Request<B>, Error: Into<BoxError>>,
     {
         loop {
-            let authorization = match &mut self.authorization {
-                Coming::Later(authorization) => ready!(authorization.poll_unpin(cx)),
-                Coming::Here(authorization) => {
-                    ready!(call.service.poll_ready(cx)).map_err(Into::into)?;
-                    // Readiness may have taken longer than the token lasted.
-                    match call.tokens.reauthorize(authorization) {
-                        Some(authorization) => {
-                            return Poll::Ready(self.send(authorization, &call.tokens));
+            *self = match self {
+                Self::Token { token, request } => {
+                    let authorization = ready!(token.poll_unpin(cx))?;
+                    Self::Service { authorization, request: request.take() }
+                }
+                Self::Replacement { token, refused } => {
+                    let replacement = ready!(token.poll_unpin(cx));
+                    let mut refused = refused.take().ok_or(POLLED_AGAIN)?;
+                    match replacement.and_then(|token| Ok((token, retry.rebuild_request()?))) {
+                        Ok((authorization, request)) => {
+                            // The 401 may hold what the retry needs, such as a pool's only
+                            // connection. Keeping it while we wait for readiness would deadlock.
+                            drop(refused);
+                            Self::Service { authorization, request: Some(request) }
                         }
-                        None => self.authorization = Coming::Later(call.tokens.authorize().boxed()),
+                        Err(error) => {
+                            retry.give_up();
+                            refused.extensions_mut().insert(retry.redirects.explain(error));
+                            return Poll::Ready(Ok(Next::Return(refused)));
+                        }
                     }
-                    continue;
+                }
+                Self::Service { authorization, request } => {
+                    ready!(retry.service.poll_ready(cx)).map_err(Into::into)?;
+                    let mut request = request.take().ok_or(POLLED_AGAIN)?;
+                    // The token may have been replaced or have expired while the service was busy.
+                    // Sending it anyway would waste this try on a certain 401.
+                    if let Some(current) = retry.tokens.reauthorize(authorization) {
+                        let header = retry.tokens.scope().header(request.uri().path());
+                        let attempt = current.attach(header, request.headers_mut())?;
+                        return Poll::Ready(Ok(Next::Send(request, attempt)));
+                    }
+                    Self::Token { token: retry.tokens.authorize().boxed(), request: Some(request) }
                 }
             };
-            match (mem::replace(&mut self.holding, Holding::Nothing), call.spare.take()) {
-                // The 401 is dropped here, since it may hold the capacity that the retry needs.
-                (Holding::Refusal(mut refused), Some(spare)) => {
-                    match authorization.and_then(|it| Ok((it, call.rebuild(spare)?))) {
-                        Ok((authorization, request)) => {
-                            self.authorization = Coming::Here(authorization);
-                            self.holding = Holding::Request(request);
-                        }
-                        Err(reason) => {
-                            refused.extensions_mut().insert(call.trail.reason(reason));
-                            return Poll::Ready(Ok(Waited::GiveUp(refused)));
-                        }
-                    }
-                }
-                (holding, spare) => {
-                    (self.holding, call.spare) = (holding, spare);
-                    self.authorization = Coming::Here(authorization?);
-                }
-            }
         }
-    }
-
-    fn send(
-        &mut self,
-        authorization: Authorization,
-        tokens: &TokenManager,
-    ) -> Result<Waited<Body, Response<ResBody>>, BoxError> {
-        let Holding::Request(mut request) = mem::replace(&mut self.holding, Holding::Nothing)
-        else {
-            return Err("the response future was polled after it had finished".into());
-        };
-        let header = tokens.scope().header(request.uri().path());
-        let attempt = authorization.attach(header, request.headers_mut())?;
-        Ok(Waited::Send(request, attempt))
     }
 }

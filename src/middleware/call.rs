@@ -1,4 +1,8 @@
-//! One request's one or two tries.
+//! Sends one reqwest request: the first try and, after a 401, the retry.
+//!
+//! [`Call::start`] gets a token, [`Call::send`] makes the first try, and [`Call::retry`] makes the
+//! second with a different token. Each response is reported to the manager, which decides whether a
+//! token is dead.
 
 use std::{borrow::Cow, future::ready};
 
@@ -9,26 +13,28 @@ use reqwest_middleware::{Next, Result};
 
 use super::{
     deadline::Deadline,
-    spare::{Replay, Spare},
+    saved_request::{ReplayOptions, SavedRequest},
 };
 use crate::{
     error::Error,
     manager::{Authorization, TokenManager},
 };
 
-pub(super) type Sending<'a> = BoxFuture<'a, Result<Response>>;
+pub(super) type ResponseFuture<'a> = BoxFuture<'a, Result<Response>>;
 
+/// What both tries of a request need.
 pub(super) struct Call<'a> {
     pub tokens: Cow<'a, TokenManager>,
     pub deadline: Deadline,
-    pub replay: Replay,
+    pub replay: ReplayOptions,
     pub extensions: &'a mut Extensions,
     pub next: Next<'a>,
 }
 
 impl<'a> Call<'a> {
-    #[inline(always)]
-    pub fn start(self, mut request: Request, header: Option<HeaderName>) -> Sending<'a> {
+    /// Sends `request` with a token in `header`, after waiting for a token if none is ready.
+    #[inline]
+    pub fn start(self, mut request: Request, header: Option<HeaderName>) -> ResponseFuture<'a> {
         match self.tokens.try_authorize() {
             Some(authorization) => self.send(request, header, authorization),
             None => Box::pin(async move {
@@ -39,26 +45,30 @@ impl<'a> Call<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn send(
         self,
         mut request: Request,
         header: Option<HeaderName>,
         authorization: Authorization,
-    ) -> Sending<'a> {
-        let mut spare = Spare::of(&mut request, self.replay);
+    ) -> ResponseFuture<'a> {
+        // The copy is made before the token is added, because a retry gets another token.
+        let mut saved = SavedRequest::of(&mut request, self.replay);
         let attempt = match authorization.attach(header, request.headers_mut()) {
             Ok(attempt) => attempt,
             Err(error) => return failed(error),
         };
         Box::pin(async move {
+            // The retry is boxed, and awaited outside the block that holds the first response. That
+            // keeps both out of this future, which is allocated for every request.
             let retrying = {
-                let outcome = spare.watch(self.next.clone().run(request, self.extensions)).await;
+                let outcome =
+                    saved.record_redirects(self.next.clone().run(request, self.extensions)).await;
                 let Ok(response) = &outcome else { return outcome };
-                match spare.route(&self.tokens, response) {
+                match saved.final_route(&self.tokens, response) {
                     Some(route) if self.tokens.on_response(attempt, route, response.status()) => {
-                        let renewal = self.tokens.renew(attempt, route);
-                        Box::pin(self.retry(renewal, outcome?, spare))
+                        let replacement = self.tokens.renew(attempt, route);
+                        Box::pin(self.retry(replacement, outcome?, saved))
                     }
                     _ => return outcome,
                 }
@@ -67,30 +77,34 @@ impl<'a> Call<'a> {
         })
     }
 
+    /// Sends the saved request with the `replacement` token. If there is no such token, or the
+    /// request cannot be rebuilt, this returns the `refused` response with the reason.
     async fn retry(
         self,
-        renewal: impl Future<Output = std::result::Result<Authorization, Error>>,
+        replacement: impl Future<Output = std::result::Result<Authorization, Error>>,
         mut refused: Response,
-        mut spare: Spare,
+        mut saved: SavedRequest,
     ) -> Result<Response> {
         let Self { tokens, deadline, extensions, next, .. } = self;
-        spare.pause();
-        let renewed = deadline.wait(renewal, spare.timeout_mut()).await;
-        let (authorization, mut request) = match renewed.and_then(|it| Ok((it, spare.rebuild()?))) {
-            Ok(ready) => ready,
-            Err(obstacle) => {
-                refused.extensions_mut().insert(spare.trail.reason(obstacle));
-                return Ok(refused);
-            }
-        };
+        saved.pause();
+        let token = deadline.wait(replacement, saved.timeout_mut()).await;
+        let (authorization, mut request) =
+            match token.and_then(|token| Ok((token, saved.rebuild()?))) {
+                Ok(ready) => ready,
+                Err(error) => {
+                    refused.extensions_mut().insert(saved.redirects.explain(error));
+                    return Ok(refused);
+                }
+            };
+        // The 401 may hold a connection or a permit that the retry needs.
         drop(refused);
 
         let header = tokens.scope().header(request.url().path());
         let attempt = authorization.attach(header, request.headers_mut()).map_err(wrap)?;
-        let mut response = spare.watch(next.run(request, extensions)).await?;
-        let route = spare.route(&tokens, &response);
+        let mut response = saved.record_redirects(next.run(request, extensions)).await?;
+        let route = saved.final_route(&tokens, &response);
         if let Some(reason) =
-            route.and_then(|it| tokens.on_retry_response(attempt, it, response.status()))
+            route.and_then(|route| tokens.on_retry_response(attempt, route, response.status()))
         {
             response.extensions_mut().insert(reason);
         }
@@ -99,7 +113,7 @@ impl<'a> Call<'a> {
 }
 
 #[cold]
-pub(super) fn failed<'a>(error: Error) -> Sending<'a> {
+pub(super) fn failed<'a>(error: Error) -> ResponseFuture<'a> {
     Box::pin(ready(Err(wrap(error))))
 }
 

@@ -1,4 +1,8 @@
-//! Extends a request's `timeout` over its waits for a token, which reqwest does not see.
+//! Makes a request's `timeout` cover the whole call.
+//!
+//! reqwest starts the time-out anew for each try, and does not see the time spent waiting for a
+//! token. So the middleware turns the time-out into a deadline when the call begins, limits each wait
+//! by that deadline, and gives each try only the time that remains.
 
 use std::time::Duration;
 
@@ -10,6 +14,7 @@ use crate::{
     manager::Authorization,
 };
 
+/// `None` for a request without a time-out.
 #[derive(Clone, Copy)]
 pub(super) struct Deadline(Option<Instant>);
 
@@ -19,8 +24,9 @@ impl Deadline {
         Self(request.timeout().and_then(|&limit| Instant::now().checked_add(limit)))
     }
 
-    /// Waits for a token, and leaves in `timeout` the time that remains. The token request goes on
-    /// without a caller that gives up.
+    /// Waits for `token` until the deadline, and sets `timeout` to the time that then remains.
+    ///
+    /// Giving up does not cancel the token request, which the manager's worker owns.
     pub async fn wait(
         self,
         token: impl Future<Output = Result<Authorization, Error>>,

@@ -1,8 +1,13 @@
-//! The layer's behaviour, for reqwest-middleware.
+//! The reqwest middleware: puts the token on a request, and retries once on 401.
+//!
+//! reqwest-middleware has its own request type and is not built on Tower, so it cannot use the
+//! [layer](crate::layer). This module takes the same steps and makes the same calls to the manager.
+//! [`call`] sends the first try and the retry, [`saved_request`] keeps the copy for the retry, and
+//! [`deadline`] makes a request's time-out cover its waits for a token.
 
 mod call;
 mod deadline;
-mod spare;
+mod saved_request;
 
 use std::borrow::Cow;
 
@@ -11,9 +16,9 @@ use reqwest::Request;
 use reqwest_middleware::{Middleware, Next};
 
 use self::{
-    call::{Call, Sending},
+    call::{Call, ResponseFuture},
     deadline::Deadline,
-    spare::Replay,
+    saved_request::ReplayOptions,
 };
 use crate::{layer::replay, manager::TokenManager};
 
@@ -27,10 +32,11 @@ use crate::{layer::replay, manager::TokenManager};
 /// A request's own `timeout` covers its waits for a token and both its tries. A middleware cannot
 /// see the client's `timeout`, which therefore limits each try alone.
 ///
-/// Add it after any middleware that changes a request's URL, or the change passes for a redirect.
+/// Add it after any middleware that changes a request's URL, or the change is mistaken for a redirect.
 ///
 /// **Build the client with [`redirect::reqwest`](crate::redirect::reqwest).** reqwest's default
-/// policy would take the token along to another origin.
+/// policy would take the token along to another origin, and can hide that a request was accepted
+/// before a later hop got a 401.
 ///
 /// [`Error`]: crate::Error
 /// [`Error::find`]: crate::Error::find
@@ -55,7 +61,7 @@ use crate::{layer::replay, manager::TokenManager};
 #[derive(Clone, Debug)]
 pub struct ClearAuthMiddleware {
     tokens: Option<TokenManager>,
-    replay: Replay,
+    replay: ReplayOptions,
 }
 
 impl ClearAuthMiddleware {
@@ -65,10 +71,13 @@ impl ClearAuthMiddleware {
     }
 
     /// For many workspaces. Each request names its [`TokenManager`] through
-    /// [`with_extension`](reqwest_middleware::RequestBuilder::with_extension), and one that names
-    /// none is an error.
+    /// [`with_extension`](reqwest_middleware::RequestBuilder::with_extension), and a request without
+    /// a manager is an error.
     pub fn per_request() -> Self {
-        Self { tokens: None, replay: Replay { limit: replay::DEFAULT_LIMIT, extensions: true } }
+        Self {
+            tokens: None,
+            replay: ReplayOptions { limit: replay::DEFAULT_LIMIT, extensions: true },
+        }
     }
 
     /// Sets how many bytes of each streamed body are kept for a retry.
@@ -90,20 +99,21 @@ impl ClearAuthMiddleware {
     }
 }
 
-// Written without `async_trait`, whose future would hold the request twice. That measurably slows
-// every call.
+// This is the signature that `#[async_trait]` expands to. The macro is not used because its future
+// would have room for the request twice, and would be allocated even for a request that gets no token.
 impl Middleware for ClearAuthMiddleware {
     fn handle<'own, 'extensions, 'next, 'call>(
         &'own self,
         request: Request,
         extensions: &'extensions mut Extensions,
         next: Next<'next>,
-    ) -> Sending<'call>
+    ) -> ResponseFuture<'call>
     where
         'own: 'call,
         'extensions: 'call,
         'next: 'call,
     {
+        // Most requests have no extensions, so they name no manager and can borrow ours.
         let tokens = match &self.tokens {
             Some(own) if extensions.is_empty() => Cow::Borrowed(own),
             own => match TokenManager::for_request(extensions, own.as_ref()) {
@@ -111,6 +121,7 @@ impl Middleware for ClearAuthMiddleware {
                 Err(error) => return call::failed(error),
             },
         };
+        // A request to another origin or to an excluded path must not see the token.
         let (scope, url) = (tokens.scope(), request.url());
         let header = scope.header(url.path());
         if header.is_none() || !scope.covers(url.scheme(), url.authority()) {

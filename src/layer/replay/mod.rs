@@ -1,10 +1,16 @@
-//! Records a streamed body as it is sent, so that it can be sent once more.
+//! Records a streamed body as it is sent, so that a retry can send it again.
 //!
-//! The first try's body, the retry's body and the [`Recording`] share one [`Tape`].
+//! Reading the whole body into memory first would delay every upload and put no bound on memory.
+//! Instead the first try streams the body as usual, and a copy of what has passed is kept, up to a
+//! limit. A retry sends that copy, and then continues with the part that nobody has read yet.
+//!
+//! Three handles point at one [`SharedBody`]: the first try's [`ReplayBody`], the [`Recording`] that
+//! the layer keeps, and the retry's `ReplayBody`, which is made from the `Recording`. The copy is in
+//! [`buffer`], and [`process_limit`] bounds the size of all copies together.
 
-mod memory;
-mod recorded;
-mod tape;
+mod buffer;
+mod process_limit;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -19,12 +25,13 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
-use self::tape::{Tape, Try};
+use self::shared::{SharedBody, Try};
 use crate::{
     error::Error,
     util::{body::erase, sync::lock},
 };
 
+/// How many bytes of one streamed body are recorded, unless the user sets another limit.
 pub(crate) const DEFAULT_LIMIT: usize = 16 * 1024 * 1024;
 
 /// The body that the inner service gets under [`streaming`](crate::ClearAuthLayer::streaming).
@@ -32,12 +39,15 @@ pub(crate) const DEFAULT_LIMIT: usize = 16 * 1024 * 1024;
 /// It yields the original body's bytes and trailers, or an error. It never ends early. The default
 /// is an empty body.
 #[derive(Default)]
-pub struct ReplayBody(Option<(Arc<Mutex<Tape>>, Try)>);
+pub struct ReplayBody(Option<(Arc<Mutex<SharedBody>>, Try)>);
 
-/// The right to send a body again. Dropping it frees what was recorded.
+/// A handle from which a body can be sent again. Dropping it frees what was recorded.
+///
+/// It holds `None` for an empty body, which needs no recording.
 #[derive(Default)]
-pub struct Recording(Option<Arc<Mutex<Tape>>>);
+pub struct Recording(Option<Arc<Mutex<SharedBody>>>);
 
+/// Wraps `body` for its first try, during which up to `limit` bytes of it are recorded.
 pub(crate) fn record<B>(body: B, limit: usize) -> (ReplayBody, Recording)
 where
     B: Body + Send + 'static,
@@ -46,40 +56,43 @@ where
     if body.is_end_stream() {
         return (ReplayBody(None), Recording(None));
     }
-    let tape = Arc::new(Mutex::new(Tape::new(erase(body), limit)));
-    (ReplayBody(Some((tape.clone(), Try::First))), Recording(Some(tape)))
+    let shared = Arc::new(Mutex::new(SharedBody::new(erase(body), limit)));
+    (ReplayBody(Some((shared.clone(), Try::First))), Recording(Some(shared)))
 }
 
 impl ReplayBody {
     /// Sets how many bytes the whole process may hold of streamed bodies for their retries, 256 MiB
-    /// by default. A body that finds no room is still sent whole, and only loses its retry.
+    /// by default. A body that does not fit is still sent whole, but cannot be retried.
     pub fn set_process_limit(bytes: usize) {
-        memory::set_limit(bytes);
+        process_limit::set_limit(bytes);
     }
 }
 
 impl Recording {
-    /// Holds the first try back, so that it does not run past the limit while a token is fetched.
+    /// Stops the first try from reading more of the body.
+    ///
+    /// A server can answer 401 while the upload goes on. If the first try kept reading while a new
+    /// token is fetched, it could pass the limit and so make the retry impossible.
     pub(crate) fn pause(&self) {
-        if let Some(tape) = &self.0 {
-            lock(tape).pause();
+        if let Some(shared) = &self.0 {
+            lock(shared).pause();
         }
     }
 
-    /// The whole body again. The first try gets an error if it reads on.
+    /// Returns the whole body again, for the retry. From now on the first try's body yields an error.
     pub(crate) fn replay(self) -> Result<ReplayBody, Error> {
-        let Some(tape) = &self.0 else {
+        let Some(shared) = &self.0 else {
             return Ok(ReplayBody(None));
         };
-        lock(tape).rewind()?;
-        Ok(ReplayBody(Some((tape.clone(), Try::Second))))
+        lock(shared).rewind()?;
+        Ok(ReplayBody(Some((shared.clone(), Try::Second))))
     }
 }
 
 impl Drop for Recording {
     fn drop(&mut self) {
-        if let Some(tape) = &self.0 {
-            lock(tape).release();
+        if let Some(shared) = &self.0 {
+            lock(shared).release();
         }
     }
 }
@@ -93,18 +106,18 @@ impl Body for ReplayBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match &self.0 {
-            Some((tape, reader)) => lock(tape).poll_frame(*reader, cx),
+            Some((shared, reader)) => lock(shared).poll_frame(*reader, cx),
             None => Poll::Ready(None),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|(tape, reader)| lock(tape).is_end_stream(*reader))
+        self.0.as_ref().is_none_or(|(shared, reader)| lock(shared).is_end_stream(*reader))
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
-            Some((tape, reader)) => lock(tape).size_hint(*reader),
+            Some((shared, reader)) => lock(shared).size_hint(*reader),
             None => SizeHint::with_exact(0),
         }
     }

@@ -1,4 +1,17 @@
-//! The state that a body's two tries share: its source, and what has been read of it.
+//! The state that the two tries of a streamed body share: the original body, and the copy of what has
+//! been read from it.
+//!
+//! The two tries can be alive at once. When a server answers 401 in the middle of an upload, the
+//! first connection's task still owns its body and may go on polling it. If both tries read from the
+//! original, each would get some of the frames and send a corrupt body. So only one try may read at
+//! a time:
+//!
+//! | Event | The first try | The retry |
+//! |---|---|---|
+//! | [`new`](SharedBody::new) | reads, and is recorded | |
+//! | [`pause`](SharedBody::pause), after a 401 | waits | |
+//! | [`rewind`](SharedBody::rewind), for the retry | gets an error | reads the copy, then the rest |
+//! | [`release`](SharedBody::release), if there is no retry | reads, and is not recorded | |
 
 use std::{
     pin::Pin,
@@ -10,8 +23,8 @@ use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
 use super::{
-    memory,
-    recorded::{Overflow, Recorded},
+    buffer::{Buffer, Overflow},
+    process_limit,
 };
 use crate::{
     error::{Error, ErrorKind},
@@ -26,40 +39,45 @@ pub(super) enum Try {
     Second,
 }
 
-pub(super) struct Tape {
+pub(super) struct SharedBody {
     source: Source,
-    /// `None` once it is incomplete, or no longer wanted.
-    recorded: Option<Recorded>,
+    /// `None` once the body has passed a limit, or there can be no retry.
+    buffer: Option<Buffer>,
     limit: usize,
+    /// The limit that the body has passed, if any.
     overflow: Option<Overflow>,
-    /// Who may read. `None` while the first try is paused.
-    turn: Option<Try>,
+    /// The try that may read. `None` while the first try is paused.
+    active: Option<Try>,
+    /// Wakes the first try when it may continue or must fail. The original body cannot do that,
+    /// since it is not polled during a pause and afterwards keeps only the retry's waker.
     first_waker: Option<Waker>,
 }
 
+/// The original body.
 enum Source {
     Open(AnyBody),
     Ended,
-    /// Kept apart from `Ended`, so that a broken body never passes for a whole one.
+    /// Kept apart from `Ended`, so that a body that broke off is never taken for a complete one.
     Failed,
 }
 
-impl Tape {
+impl SharedBody {
     pub fn new(source: AnyBody, limit: usize) -> Self {
         Self {
             source: Source::Open(source),
-            recorded: Some(Recorded::default()),
+            buffer: Some(Buffer::default()),
             limit,
             overflow: None,
-            turn: Some(Try::First),
+            active: Some(Try::First),
             first_waker: None,
         }
     }
 
     pub fn pause(&mut self) {
-        self.turn = None;
+        self.active = None;
     }
 
+    /// Hands the body to the retry, or explains why it cannot be sent again.
     pub fn rewind(&mut self) -> Result<(), Error> {
         let problem = match (&self.source, self.overflow) {
             (Source::Failed, _) => "its body failed while it was being sent".to_owned(),
@@ -68,10 +86,10 @@ impl Tape {
             }
             (_, Some(Overflow::Process)) => format!(
                 "the bodies in flight had filled the process's replay limit of {} bytes",
-                memory::limit(),
+                process_limit::limit(),
             ),
             (_, None) => {
-                self.give_turn(Try::Second);
+                self.activate(Try::Second);
                 return Ok(());
             }
         };
@@ -82,23 +100,25 @@ impl Tape {
         Err(Error::new(ErrorKind::BodyNotReplayable, message))
     }
 
-    /// There will be no retry, unless it has already begun.
+    /// Frees the copy and lets the first try continue. Does nothing once the retry has begun.
     pub fn release(&mut self) {
-        if self.turn != Some(Try::Second) {
-            self.recorded = None;
-            self.give_turn(Try::First);
+        if self.active != Some(Try::Second) {
+            self.buffer = None;
+            self.activate(Try::First);
         }
     }
 
     pub fn poll_frame(&mut self, reader: Try, cx: &mut Context<'_>) -> Polled {
         if self.is_superseded(reader) {
+            // An error rather than an end, so that the server cannot take the part for the whole.
             return Poll::Ready(Some(Err("the body went to a retry of this request".into())));
         }
         if reader == Try::Second {
-            let frame = self.recorded.as_mut().and_then(Recorded::pop);
-            return frame.map_or_else(|| self.poll_source(cx), |it| Poll::Ready(Some(Ok(it))));
+            let frame = self.buffer.as_mut().and_then(Buffer::pop);
+            return frame
+                .map_or_else(|| self.poll_source(cx), |frame| Poll::Ready(Some(Ok(frame))));
         }
-        let polled = if self.turn.is_some() { self.poll_source(cx) } else { Poll::Pending };
+        let polled = if self.active.is_some() { self.poll_source(cx) } else { Poll::Pending };
         match &polled {
             Poll::Pending => self.first_waker = Some(cx.waker().clone()),
             Poll::Ready(Some(Ok(frame))) => self.record(frame),
@@ -113,7 +133,7 @@ impl Tape {
             Source::Ended => true,
             Source::Failed => false,
         };
-        ended && !self.is_superseded(reader) && self.unread(reader).is_none_or(Recorded::is_empty)
+        ended && !self.is_superseded(reader) && self.unread(reader).is_none_or(Buffer::is_empty)
     }
 
     pub fn size_hint(&self, reader: Try) -> SizeHint {
@@ -124,11 +144,11 @@ impl Tape {
             Source::Failed => SizeHint::new(),
         };
         let unread = self.unread(reader);
-        let recorded = unread.map_or(0, |it| it.len() as u64);
+        let recorded = unread.map_or(0, |buffer| buffer.len() as u64);
         let mut hint = SizeHint::new();
         hint.set_lower(rest.lower().saturating_add(recorded));
         // With an exact size, HTTP/1.1 would send a length and leave the trailers out.
-        if let Some(upper) = rest.upper().filter(|_| !unread.is_some_and(Recorded::has_trailers)) {
+        if let Some(upper) = rest.upper().filter(|_| !unread.is_some_and(Buffer::has_trailers)) {
             hint.set_upper(upper.saturating_add(recorded));
         }
         hint
@@ -137,9 +157,9 @@ impl Tape {
     fn record(&mut self, frame: &Frame<Bytes>) {
         let last = matches!(&self.source, Source::Open(body) if body.is_end_stream());
         if let Some(Err(overflow)) =
-            self.recorded.as_mut().map(|it| it.push(frame, last, self.limit))
+            self.buffer.as_mut().map(|buffer| buffer.push(frame, last, self.limit))
         {
-            (self.recorded, self.overflow) = (None, Some(overflow));
+            (self.buffer, self.overflow) = (None, Some(overflow));
         }
     }
 
@@ -157,16 +177,18 @@ impl Tape {
         polled
     }
 
-    fn unread(&self, reader: Try) -> Option<&Recorded> {
-        self.recorded.as_ref().filter(|_| reader == Try::Second)
+    /// The recorded frames that `reader` has yet to read. Only the retry has any.
+    fn unread(&self, reader: Try) -> Option<&Buffer> {
+        self.buffer.as_ref().filter(|_| reader == Try::Second)
     }
 
+    /// Whether `reader` is the first try, and the retry has taken the body from it.
     fn is_superseded(&self, reader: Try) -> bool {
-        reader == Try::First && self.turn == Some(Try::Second)
+        reader == Try::First && self.active == Some(Try::Second)
     }
 
-    fn give_turn(&mut self, reader: Try) {
-        self.turn = Some(reader);
+    fn activate(&mut self, reader: Try) {
+        self.active = Some(reader);
         if let Some(waker) = self.first_waker.take() {
             waker.wake();
         }

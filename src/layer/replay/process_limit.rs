@@ -1,4 +1,7 @@
-//! The bound on what all of a process's recordings hold together.
+//! Bounds the memory that all the recorded bodies in a process take together.
+//!
+//! The limit on each body is not enough: a thousand concurrent uploads could each reach it. So a
+//! buffer reserves its bytes from one counter before it copies them.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -13,7 +16,7 @@ pub(super) fn set_limit(bytes: usize) {
     LIMIT.store(bytes, Relaxed);
 }
 
-/// One recording's share of the limit. Dropping it gives the share back.
+/// The bytes that one buffer has reserved. Dropping it releases them.
 #[derive(Default)]
 pub(super) struct Reservation(usize);
 
@@ -22,10 +25,10 @@ impl Reservation {
         self.0
     }
 
-    /// Says whether there was room.
+    /// Reserves `bytes` more if they fit under the limit, and returns whether they did.
     #[must_use]
     pub fn grow(&mut self, bytes: usize) -> bool {
-        let within_limit = |total: usize| total.checked_add(bytes).filter(|&it| it <= limit());
+        let within_limit = |total: usize| total.checked_add(bytes).filter(|&sum| sum <= limit());
         let fits = bytes == 0 || RESERVED.fetch_update(Relaxed, Relaxed, within_limit).is_ok();
         if fits {
             self.0 += bytes;

@@ -1,8 +1,11 @@
-//! What has been sent of a body so far.
+//! The copy of what the first try has read of a body, which the retry reads back in order.
 //!
-//! A stream's bytes are copied. Keeping its frames would cost a handle for each tiny one, and could
-//! pin a far larger buffer that a frame is a slice of. A body that is one frame is in memory already,
-//! so it is shared instead, and no limit applies to it.
+//! A stream's bytes are copied into chunks. Keeping its frames instead would make the limit
+//! meaningless: each tiny frame would cost a handle larger than its data, and a frame can be a slice
+//! that keeps a far larger allocation alive.
+//!
+//! A body that consists of a single frame is in memory already. It is shared rather than copied,
+//! and no limit applies to it.
 
 use std::collections::VecDeque;
 
@@ -10,27 +13,28 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::Frame;
 
-use super::memory::Reservation;
+use super::process_limit::Reservation;
 
 const CHUNK: usize = 64 * 1024;
 
 #[derive(Default)]
-pub(super) struct Recorded {
+pub(super) struct Buffer {
+    /// The only frame of a single-frame body.
     whole: Option<Bytes>,
     chunks: VecDeque<Vec<u8>>,
-    /// As long as the chunks are together.
+    /// The chunks' total length, reserved from the process's limit.
     copied: Reservation,
     trailers: Option<HeaderMap>,
 }
 
-/// Which limit a frame would have passed.
+/// The limit that a frame did not fit under.
 #[derive(Clone, Copy)]
 pub(super) enum Overflow {
     Body,
     Process,
 }
 
-impl Recorded {
+impl Buffer {
     pub fn len(&self) -> usize {
         self.whole.as_ref().map_or(0, Bytes::len) + self.copied.len()
     }
@@ -43,6 +47,7 @@ impl Recorded {
         self.len() == 0 && !self.has_trailers()
     }
 
+    /// Appends a frame. `last` says that the body ends with it, and `limit` is the one for this body.
     pub fn push(&mut self, frame: &Frame<Bytes>, last: bool, limit: usize) -> Result<(), Overflow> {
         match frame.data_ref() {
             Some(data) if last && self.is_empty() => self.whole = Some(data.clone()),
@@ -56,6 +61,7 @@ impl Recorded {
         Ok(())
     }
 
+    /// Removes the oldest data, or the trailers once no data is left.
     pub fn pop(&mut self) -> Option<Frame<Bytes>> {
         let data = self.whole.take().or_else(|| {
             let chunk = self.chunks.pop_front()?;

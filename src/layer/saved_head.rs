@@ -1,8 +1,11 @@
-//! A copy of a request's head, for the retry.
+//! A copy of everything in a request but its body, kept for the retry.
+//!
+//! Cloning an `http::request::Parts` would be simpler, but allocates for every request. So the URI
+//! and the headers are written into a reused [`HeadBuffer`], and parsed again only for a retry.
 
 use http::{Extensions, Method, Request, Uri, Version, uri::Scheme};
 
-use super::buffer::Buffer;
+use super::head_buffer::HeadBuffer;
 use crate::error::Error;
 
 pub(super) struct SavedHead {
@@ -10,19 +13,19 @@ pub(super) struct SavedHead {
     version: Version,
     https: bool,
     extensions: Extensions,
-    /// The URI without its scheme, and then the headers.
-    buffer: Buffer,
+    /// The authority, the path, any `?query` and then the headers. The offsets below divide them.
+    buffer: HeadBuffer,
     path_start: usize,
     path_end: usize,
     uri_end: usize,
 }
 
 impl SavedHead {
-    /// The request's URI must be absolute, with http or https as its scheme.
-    #[inline(always)]
+    /// Copies the head of `request`, whose URI must be absolute with http or https as its scheme.
+    #[inline]
     pub fn of<B>(request: &Request<B>) -> Self {
-        let (uri, mut buffer) = (request.uri(), Buffer::new());
-        let path_start = buffer.push(uri.authority().map_or("", |it| it.as_str()));
+        let (uri, mut buffer) = (request.uri(), HeadBuffer::new());
+        let path_start = buffer.push(uri.authority().map_or("", |authority| authority.as_str()));
         let path_end = buffer.push(uri.path());
         let uri_end = uri.query().map_or(path_end, |query| {
             buffer.push("?");
@@ -46,16 +49,19 @@ impl SavedHead {
         &self.buffer.bytes()[self.path_start..self.path_end]
     }
 
+    /// Whether the saved request was for exactly this URI.
     #[cfg(feature = "tower-http")]
-    pub fn is_for(&self, uri: &Uri) -> bool {
+    pub fn has_uri(&self, uri: &Uri) -> bool {
         let bytes = self.buffer.bytes();
         let query = bytes[self.path_end..self.uri_end].strip_prefix(b"?");
         self.https == (uri.scheme() == Some(&Scheme::HTTPS))
-            && uri.authority().map(|it| it.as_str().as_bytes()) == Some(&bytes[..self.path_start])
+            && uri.authority().map(|authority| authority.as_str().as_bytes())
+                == Some(&bytes[..self.path_start])
             && uri.path().as_bytes() == self.path()
             && uri.query().map(str::as_bytes) == query
     }
 
+    /// Rebuilds the request, with no body.
     pub fn restore(&self) -> Result<Request<()>, Error> {
         let scheme = if self.https { Scheme::HTTPS } else { Scheme::HTTP };
         let uri = [scheme.as_str().as_bytes(), b"://", &self.buffer.bytes()[..self.uri_end]];

@@ -1,7 +1,8 @@
-//! Keeps a request's headers for the retry.
+//! A reusable byte buffer that keeps a request's URI and headers for the retry.
 //!
-//! Almost no copy is ever used, so it is made as cheaply as possible: as bytes in one reused buffer.
-//! Cloning the headers could take an allocation or an atomic operation for each.
+//! Every request is copied, and almost no copy is ever used, so copying must be cheap and restoring
+//! need not be. Cloning a `HeaderMap` takes two allocations, and an allocation or an atomic operation
+//! for each header. Writing the headers into a buffer that the last request left behind takes none.
 
 use std::{cell::Cell, mem};
 
@@ -17,16 +18,17 @@ thread_local! {
     static IDLE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-// No header can hold these.
+// Separators. The `http` crate allows none of these bytes in a header's name or value.
 const PLAIN: u8 = 0;
 const SENSITIVE: u8 = 1;
 const END: u8 = b'\n';
 
-pub(crate) struct Buffer(Vec<u8>);
+pub(crate) struct HeadBuffer(Vec<u8>);
 
-impl Buffer {
-    #[inline(always)]
+impl HeadBuffer {
+    #[inline]
     pub fn new() -> Self {
+        // `try_with`, because `with` would panic on a thread that is shutting down.
         let mut bytes = IDLE.try_with(Cell::take).unwrap_or_default();
         bytes.clear();
         bytes.reserve(CAPACITY);
@@ -38,15 +40,15 @@ impl Buffer {
         &self.0
     }
 
-    /// Gives the offset of its end.
-    #[inline(always)]
+    /// Appends `text`, and returns the offset at which it ends.
+    #[inline]
     pub fn push(&mut self, text: &str) -> usize {
         self.0.extend_from_slice(text.as_bytes());
         self.0.len()
     }
 
-    /// Each is written as its name, `PLAIN` or `SENSITIVE`, its value and `END`.
-    #[inline(always)]
+    /// Appends each header as its name, `PLAIN` or `SENSITIVE`, its value and `END`.
+    #[inline]
     pub fn push_headers(&mut self, headers: &HeaderMap) {
         for (name, value) in headers {
             self.0.extend_from_slice(name.as_ref());
@@ -56,7 +58,7 @@ impl Buffer {
         }
     }
 
-    /// The headers that were pushed last, from the offset `start`.
+    /// Parses the headers back. They must run from the offset `start` to the end of the buffer.
     pub fn headers(&self, start: usize) -> Result<HeaderMap, Error> {
         let mut headers = HeaderMap::new();
         let mut lines = self.0[start..].split(|&byte| byte == END).filter(|line| !line.is_empty());
@@ -73,7 +75,7 @@ impl Buffer {
     }
 }
 
-impl Drop for Buffer {
+impl Drop for HeadBuffer {
     #[inline]
     fn drop(&mut self) {
         let _ = IDLE.try_with(|idle| idle.set(mem::take(&mut self.0)));
