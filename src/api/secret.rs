@@ -1,4 +1,7 @@
 //! The client secret, and where to find its current value.
+//!
+//! A secret can be replaced while the process runs, so [`Secret`] holds a source rather than a value:
+//! fixed text, a file or a callback. The manager's worker decides when to read it again.
 
 use std::{
     borrow::Cow,
@@ -21,7 +24,8 @@ use crate::{
 
 const MAX_FILE: u64 = 16 * 1024;
 
-/// A read from a hung disk never gives its thread back, and Tokio's other users need theirs.
+/// Limits how many of Tokio's blocking threads can be reading secret files. A read from a hung disk
+/// never returns its thread, so many workspaces could otherwise use up the application's pool.
 static READING_THREADS: Semaphore = Semaphore::const_new(16);
 
 /// A client secret: fixed text, a file, or a callback.
@@ -42,6 +46,7 @@ static READING_THREADS: Semaphore = Semaphore::const_new(16);
 /// ```
 #[derive(Clone)]
 pub struct Secret {
+    /// What error messages call this secret, such as the name of its variable.
     setting: Cow<'static, str>,
     source: Source,
 }
@@ -49,7 +54,7 @@ pub struct Secret {
 #[derive(Clone)]
 enum Source {
     Fixed(Result<Credential, &'static str>),
-    /// Locked during a read, so that one hung file holds one thread.
+    /// The mutex is held during a read, so that a hung file holds one thread however often it is tried.
     File(PathBuf, Arc<Mutex<()>>),
     Callback(Arc<dyn Fn() -> BoxFuture<'static, Result<String, BoxError>> + Send + Sync>),
 }
@@ -64,7 +69,7 @@ impl Secret {
         }
     }
 
-    /// Whatever `read` returns, such as a vault's answer. It has 5 s.
+    /// Whatever `read` returns, such as a vault's answer. Each call may take up to 5 s.
     ///
     /// It is first called when a token is first wanted. Its errors are logged, so they must not
     /// hold the secret.
@@ -90,7 +95,7 @@ impl Secret {
         }
     }
 
-    /// Its value now, without padding or quotes. Keep it out of logs.
+    /// Returns the secret's current value, without padding or quotes. Keep it out of logs.
     ///
     /// # Errors
     ///
@@ -98,17 +103,18 @@ impl Secret {
     /// printable ASCII.
     pub async fn expose(&self) -> Result<String, Error> {
         if self.can_change() {
-            untrusted::require_runtime()?;
+            error::require_runtime()?;
         }
         Ok(self.read().await?.expose().to_owned())
     }
 
-    /// Sets what errors call it.
+    /// Sets what error messages call this secret.
     pub(crate) fn named(self, setting: impl Into<Cow<'static, str>>) -> Self {
         Self { setting: setting.into(), ..self }
     }
 
-    /// The same, for errors that should not call it a client secret.
+    /// Makes error messages say `what` in place of "the client secret", for a value that is something
+    /// else, such as an access token.
     pub(crate) fn renamed(self, what: &str) -> Self {
         Self { setting: self.setting.replace("the client secret", what).into(), ..self }
     }
@@ -117,7 +123,7 @@ impl Secret {
         !matches!(self.source, Source::Fixed(_))
     }
 
-    /// The value, if it can be had without a runtime.
+    /// Reads the value without a runtime. `None` for a callback, which needs one.
     pub(crate) fn read_blocking(&self) -> Result<Option<Credential>, Error> {
         match &self.source {
             Source::Callback(_) => Ok(None),
@@ -130,8 +136,9 @@ impl Secret {
         let text = match &self.source {
             Source::Fixed(value) => return self.check(value.clone()),
             Source::Callback(read) => untrusted::bounded(SECRET_READ, async { read().await }).await,
-            Source::File(path, turn) => {
-                untrusted::bounded(SECRET_READ, read_file_in_turn(path.clone(), turn.clone())).await
+            Source::File(path, lock) => {
+                untrusted::bounded(SECRET_READ, read_file_off_thread(path.clone(), lock.clone()))
+                    .await
             }
         };
         self.parse(text)
@@ -150,16 +157,17 @@ impl Secret {
     }
 }
 
-async fn read_file_in_turn(path: PathBuf, turn: Arc<Mutex<()>>) -> Result<String, BoxError> {
-    let held = (turn.lock_owned().await, READING_THREADS.acquire().await?);
+async fn read_file_off_thread(path: PathBuf, lock: Arc<Mutex<()>>) -> Result<String, BoxError> {
+    let held = (lock.lock_owned().await, READING_THREADS.acquire().await?);
     let reading = tokio::task::spawn_blocking(move || {
+        // Moved here so that they are released when the read ends, not when its caller times out.
         let _held = held;
         read_file(&path)
     });
     reading.await?
 }
 
-/// Errors leave out the path, which may be the secret itself in the wrong variable.
+/// Errors leave out the path, because a user may have put the secret itself in that setting.
 fn read_file(path: &Path) -> Result<String, BoxError> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;

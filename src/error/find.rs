@@ -29,10 +29,11 @@ impl Error {
     }
 }
 
-/// Holds an error's source, which is made when it is first asked for.
+/// Holds an error's source, which is created on the first call to `source`.
 #[derive(Default)]
 pub(super) struct Marker(OnceLock<Box<Marked>>);
 
+/// The source of an [`Error`]: a copy of that error, which has no source of its own.
 #[derive(Debug)]
 pub(super) struct Marked(Error);
 
@@ -42,7 +43,8 @@ impl Marker {
     }
 }
 
-/// A clone starts empty, since the error that it belongs to may yet be edited.
+/// A clone starts empty, because the cloned error may still be changed, as by `with_retry_at`, and
+/// its source must be a copy of the changed error.
 impl Clone for Marker {
     fn clone(&self) -> Self {
         Self::default()

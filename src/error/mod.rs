@@ -1,4 +1,10 @@
-//! The crate's one error type.
+//! The crate's error type.
+//!
+//! One failed token request is reported to many callers, and to other replicas through the store. So
+//! an [`Error`] is plain data that can be cloned and saved, and never wraps another error.
+//!
+//! [`failure`] adds what the manager needs to know about a failed token request. [`find`] lets users
+//! recover an `Error` from inside other crates' errors.
 
 mod failure;
 mod find;
@@ -7,14 +13,15 @@ use std::{fmt, sync::Arc, time::SystemTime};
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
 
 pub(crate) use self::failure::{Failure, RetryAfter};
 use crate::util::time::Time;
 
-/// Why a token could not be had, or why a 401 was not retried.
+/// Why no token is available, or why a 401 was not retried.
 ///
 /// Cheap to clone. Its text says what happened and what to do, and holds no secret or token.
-/// Underlying errors are folded into that text, so that they can be cleaned too.
+/// The text of an underlying error is included in it, after the same check for credentials.
 ///
 /// # Example
 ///
@@ -32,10 +39,11 @@ use crate::util::time::Time;
 pub struct Error {
     report: Arc<Report>,
     retry_at: Option<SystemTime>,
+    /// Serves as this error's `source`; see [`find`].
     marker: find::Marker,
 }
 
-/// The part of an [`Error`] that holds for whoever meets it, and whenever.
+/// The part of an [`Error`] that is the same for every caller and replica, and can be stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Report {
     pub kind: ErrorKind,
@@ -99,8 +107,8 @@ impl Error {
         })
     }
 
-    /// `problem` continues the sentence that `setting` starts. It never quotes the value, which
-    /// may be a secret in the wrong place.
+    /// An error about a setting. `problem` continues the sentence that `setting` starts. It must not
+    /// quote the value, because a user may have put a secret in the wrong setting.
     pub(crate) fn config(setting: &str, problem: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Config, format!("{setting} {problem}"))
     }
@@ -146,7 +154,8 @@ impl Error {
 
         match self.kind() {
             Quota | Server | Transport | Store | Timeout | BodyNotReplayable => true,
-            // A gateway that refuses us will go on doing so.
+            // A 401 or 403 without one of Clear's codes is a proxy or firewall refusing us, and it
+            // will go on doing so.
             BadReply => !matches!(self.report.status, Some(401 | 403)),
             Config | SecretMissing | SecretRejected | IpNotAllowed | Refused | Redirected
             | Shutdown => false,
@@ -206,6 +215,11 @@ impl ErrorDetail {
     }
 }
 
+/// Returns the current runtime, or an error outside one, where Tokio's timers would panic.
+pub(crate) fn require_runtime() -> Result<Handle, Error> {
+    Handle::try_current().map_err(|_| Error::config("clear-auth", "needs a Tokio runtime"))
+}
+
 /// An error and its sources, outermost first.
 pub(crate) fn chain<'a>(
     error: &'a (dyn std::error::Error + 'static),
@@ -213,7 +227,7 @@ pub(crate) fn chain<'a>(
     std::iter::successors(Some(error), |error| error.source())
 }
 
-/// An error and its sources on one line.
+/// Joins an error and its sources on one line, leaving out a source that its parent already quotes.
 pub(crate) fn flatten(error: &(dyn std::error::Error + 'static)) -> String {
     let mut parts: Vec<String> =
         chain(error).filter(|it| !it.is::<find::Marked>()).map(ToString::to_string).collect();

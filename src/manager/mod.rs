@@ -14,12 +14,11 @@ use std::{fmt, sync::Arc};
 pub(crate) use self::attempt::{Attempt, Authorization};
 use crate::{
     api::scope::Scope,
-    error::Error,
+    error::{Error, require_runtime},
     manager::{
         shared::{Config, Need, SecretKind, Shared, Status, Token},
         worker::Task,
     },
-    util::untrusted::require_runtime,
 };
 
 /// Holds the access token for one client secret, and keeps it fresh within the quota.

@@ -9,11 +9,10 @@ use tokio::{
 
 use super::TokenManager;
 use crate::{
-    error::{Error, ErrorKind},
+    error::{Error, ErrorKind, require_runtime},
     limits::REFRESH_GRACE,
     manager::shared::{Answer, Current, Message, Need, Phase, Slot, Waiter},
     telemetry,
-    util::untrusted::require_runtime,
 };
 
 /// A runtime that is shutting down drops every worker at once, so restarts must have an end.

@@ -1,4 +1,7 @@
-//! Checks that a store is a compare-and-swap register.
+//! Checks that a user's store is a compare-and-swap register.
+//!
+//! Replicas agree on who requests the next token through [`Store::swap`] alone. A store that lets two
+//! swaps from one value both succeed would let two replicas revoke each other's token.
 
 use std::sync::Arc;
 

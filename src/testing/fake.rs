@@ -1,4 +1,6 @@
-//! The handle that a test holds.
+//! [`FakeClear`], the handle through which a test starts and controls the fake.
+//!
+//! The handle shares a [`State`] with the task that runs the [`server`].
 
 use std::{
     fmt, io,
@@ -45,16 +47,16 @@ pub struct Counts {
 }
 
 impl FakeClear {
-    /// Starts one on this runtime, with one-hour tokens and the default quota.
+    /// Starts a fake on this runtime, with one-hour tokens and the default quota.
     ///
     /// # Errors
     ///
-    /// If no port can be had.
+    /// If it cannot listen on a loopback port.
     pub async fn start() -> io::Result<Self> {
         Self::listen((Ipv4Addr::LOCALHOST, 0).into(), State::new(Issuer::new())).await
     }
 
-    /// Starts one for tests in another process, which cannot add routes or call its methods. This
+    /// Starts a fake for tests in another process, which cannot add routes or call its methods. This
     /// is what `clear-auth fake` runs.
     ///
     /// It serves the token endpoint under any path prefix, and answers 200 on any other path that
@@ -87,12 +89,12 @@ impl FakeClear {
         Ok(fake)
     }
 
-    /// Its base URL.
+    /// The fake's base URL.
     pub fn url(&self) -> &str {
         &self.url
     }
 
-    /// The one client secret that it accepts.
+    /// The only client secret that the fake accepts.
     pub fn secret(&self) -> &str {
         &self.secret
     }
@@ -127,30 +129,30 @@ impl FakeClear {
         lock(&self.state).issuer.quota = quota;
     }
 
-    /// Makes every token request meet `fault`, until it is set to `None`.
+    /// Makes every token request fail with `fault`, until it is set to `None`.
     pub fn set_fault(&self, fault: Option<Fault>) {
         lock(&self.state).issuer.fault = fault;
     }
 
-    /// Makes one token request meet `fault`. Calls queue up.
+    /// Makes the next token request fail with `fault`. Several calls apply to successive requests.
     pub fn fail_next(&self, fault: Fault) {
         lock(&self.state).issuer.queued.push_back(fault);
     }
 
     /// Revokes the current token, as the portal's button would.
     ///
-    /// A manager paces itself after a few of these. A test that revokes often should first
-    /// [raise the quota](Self::set_quota).
+    /// After a few revocations a manager limits its rate of token requests. A test that revokes
+    /// often should first [raise the quota](Self::set_quota).
     pub fn revoke(&self) {
         lock(&self.state).issuer.revoke();
     }
 
-    /// The token that it would accept now.
+    /// The token that the fake would accept now.
     pub fn token(&self) -> Option<String> {
         lock(&self.state).issuer.live_token().map(str::to_owned)
     }
 
-    /// What it has seen so far.
+    /// What the fake has seen so far.
     pub fn counts(&self) -> Counts {
         lock(&self.state).counts
     }

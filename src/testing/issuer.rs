@@ -1,4 +1,6 @@
-//! The fake's token endpoint.
+//! The fake's token endpoint: checks the secret and the quota, and issues a token or acts out a fault.
+//!
+//! It keeps only the latest token, which is how each new token revokes the last.
 
 use std::{
     collections::VecDeque,
@@ -42,8 +44,11 @@ pub(super) struct Issuer {
     pub secret: String,
     pub lifetime: Option<Duration>,
     pub quota: Quota,
+    /// The fault for every request, once `queued` is empty.
     pub fault: Option<Fault>,
+    /// Faults for the next requests, one each.
     pub queued: VecDeque<Fault>,
+    /// The current token and its expiry.
     token: Option<(String, Option<Time>)>,
     /// The start of the quota's window, and the requests in it.
     window: (Time, u32),
@@ -51,6 +56,7 @@ pub(super) struct Issuer {
 
 pub(super) struct Answer {
     pub delay: Duration,
+    /// `None` closes the connection without a reply.
     pub response: Option<Response<Bytes>>,
 }
 
@@ -117,13 +123,15 @@ impl Issuer {
         self.token = Some((token, expiry));
 
         let mut response = json_response(StatusCode::OK, &body);
-        // The server would stamp it when it is sent, which is later after a stall.
+        // `Date` must be the time of issue. hyper would add the time of sending, which is later
+        // after a stall.
         let date = HeaderValue::try_from(httpdate::fmt_http_date(now.into()));
         response.headers_mut().extend(date.map(|date| (header::DATE, date)));
         response
     }
 }
 
+/// A response in Clear's error format.
 pub(super) fn error(status: StatusCode, code: Option<&str>, message: &str) -> Response<Bytes> {
     let entry = json!({
         "error_code": code,
@@ -146,7 +154,7 @@ fn now() -> Time {
     SystemTime::now().into()
 }
 
-/// Sixteen random hex digits for each word.
+/// Returns `words` times sixteen random hex digits.
 fn opaque(words: usize) -> String {
     (0..words).map(|_| format!("{:016x}", random::unique())).collect()
 }

@@ -1,4 +1,7 @@
-//! The fake's connections and guarded routes.
+//! The fake's HTTP server.
+//!
+//! A token request goes to the [`Issuer`]. Any other request gets 401 unless it has the current token,
+//! and then goes to the route that the test has added for it.
 
 use std::{
     sync::{Arc, Mutex},
@@ -39,6 +42,7 @@ pub(super) struct Route {
     pub handler: Handler,
 }
 
+/// What becomes of a business request.
 enum Admission {
     Routed(Handler),
     Unrouted,
@@ -75,6 +79,7 @@ impl State {
         Some(json_response(StatusCode::OK, &body))
     }
 
+    /// Checks and counts a business request, and finds its route.
     fn admit<B>(&mut self, request: &Request<B>) -> Admission {
         let path = request.uri().path();
         let is_gls = GLS_PREFIXES
@@ -148,7 +153,8 @@ async fn respond(
             }
         }
         Admission::Refused => {
-            // A body that is on its way is read, since closing on it could reset the connection.
+            // Closing with unread data resets the connection, and the client could lose the 401. So
+            // the body is read first, unless the client waits for `100 Continue` before sending it.
             if !head.headers.contains_key(EXPECT) {
                 discard(body).await?;
             }

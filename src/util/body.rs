@@ -1,13 +1,14 @@
-//! Any HTTP body, behind one type.
+//! Erases the type of an HTTP body, so that code which stores a body need not be generic over it.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
 
 use bytes::{Buf, Bytes};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
-use std::{
-    pin::Pin,
-    task::{Context, Poll},
-};
 use tower::BoxError;
 
 pub(crate) type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
@@ -21,7 +22,8 @@ where
 }
 
 pin_project! {
-    // `BodyExt::map_frame` would drop the size hint, and with it the `Content-Length`.
+    // Converts the data and the error. `BodyExt::map_frame` would do that too, but it drops the size
+    // hint, and with it the `Content-Length`.
     struct Erased<B> {
         #[pin]
         body: B,

@@ -1,4 +1,7 @@
-//! A secret or a token, in the one form that is safe to carry around.
+//! A secret or a token.
+//!
+//! Every credential in the crate is held as a [`Credential`], so that none can reach a log through
+//! `Debug`, and each is known to be a valid header value.
 
 use std::fmt;
 
@@ -6,12 +9,13 @@ use http::HeaderValue;
 
 use crate::util::text;
 
-/// Printable ASCII that is marked sensitive and hides from `Debug`.
+/// Printable ASCII that is marked as a sensitive header value, and is hidden from `Debug`.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Credential(HeaderValue);
 
 impl Credential {
-    /// The error continues a sentence about the setting, and does not quote it.
+    /// Strips padding and quotes, and checks the rest. The error continues a sentence that starts with
+    /// the name of the setting, and never quotes `text`.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let text = text::tidy(text);
         if text.is_empty() {

@@ -1,4 +1,4 @@
-//! Small types and functions that the other modules share. They know nothing of tokens' lives.
+//! Small types and functions that several modules share. They import nothing from the rest of the crate.
 
 pub(crate) mod body;
 pub(crate) mod credential;

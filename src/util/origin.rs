@@ -1,4 +1,7 @@
-//! Scheme, host and port: the unit of trust for a credential.
+//! An origin: a scheme, a host and a port.
+//!
+//! A credential may be sent only to the origins that it is meant for, so comparing two origins is a
+//! security check. It must accept every spelling of the same origin, and nothing else.
 
 use std::{fmt, net::IpAddr};
 
@@ -16,6 +19,7 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
+    /// `None` unless `uri` is an absolute `http` or `https` URI with a valid port.
     pub fn of(uri: &Uri) -> Option<Self> {
         let https = match uri.scheme_str()? {
             "https" => true,
@@ -49,15 +53,15 @@ impl Origin {
         host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     }
 
+    /// Whether a request with this scheme and authority goes to this origin.
     #[inline]
     pub fn matches(&self, scheme: &str, authority: &str) -> bool {
-        // Against constants, the comparison takes no call to `memcmp`.
         matches!((scheme, self.https), ("https", true) | ("http", false))
-            && (authority == self.authority.as_str() || self.is_spelled(authority))
+            && (authority == self.authority.as_str() || self.is_other_spelling(authority))
     }
 
-    /// Whether `authority` is this one in other letter case, or with its default port.
-    fn is_spelled(&self, authority: &str) -> bool {
+    /// Whether `authority` names this origin in another letter case, or with its default port.
+    fn is_other_spelling(&self, authority: &str) -> bool {
         Authority::try_from(authority).is_ok_and(|authority| {
             let port = port_of(&authority, default_port(self.https));
             port == Some(self.port) && authority.host().eq_ignore_ascii_case(self.authority.host())
@@ -69,7 +73,8 @@ fn default_port(https: bool) -> u16 {
     if https { 443 } else { 80 }
 }
 
-/// `None` for a port that is written but is no port, which `Authority::port` reads as absent.
+/// Returns `None` for an invalid port, such as 65979. `Authority::port` would report that as no
+/// port, which would make the origin match the one on the default port.
 fn port_of(authority: &Authority, default: u16) -> Option<u16> {
     let host_and_port = authority.as_str().rsplit('@').next()?;
     match host_and_port.strip_prefix(authority.host())? {

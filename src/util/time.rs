@@ -1,4 +1,7 @@
-//! A point in time whose arithmetic cannot overflow, whatever a server or a store supplies.
+//! A point in time whose arithmetic cannot overflow.
+//!
+//! Times come from Clear's replies and from the store, so they can have any value. `SystemTime` panics
+//! on overflow, while [`Time`] saturates.
 
 use std::{
     fmt,
@@ -28,6 +31,7 @@ impl Time {
         self.0.saturating_sub(other.0)
     }
 
+    /// This time, moved by a signed number of milliseconds.
     pub fn shifted(self, millis: i64) -> Self {
         Self(self.0.saturating_add(millis))
     }
@@ -90,7 +94,7 @@ impl fmt::Debug for Time {
     }
 }
 
-/// `first`, doubled for each of `count` after the first, up to `longest`.
+/// Exponential back-off: `first` for a `count` of 1, twice that for 2, and so on up to `longest`.
 pub(crate) fn doubling(first: Duration, count: u32, longest: Duration) -> Duration {
     let factor = 2_u32.saturating_pow(count.saturating_sub(1));
     first.saturating_mul(factor).min(longest)

@@ -1,19 +1,14 @@
-//! Runs code that is not ours: transports, stores and callbacks.
+//! Runs code that users supply: transports, stores and callbacks.
+//!
+//! That code runs in the manager's worker. If it could hang or panic there, no token would ever be
+//! refreshed again.
 
 use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
-use tokio::runtime::Handle;
 use tower::BoxError;
 
-use crate::error::Error;
-
-/// Tokio's timers would panic without one.
-pub(crate) fn require_runtime() -> Result<Handle, Error> {
-    Handle::try_current().map_err(|_| Error::config("clear-auth", "needs a Tokio runtime"))
-}
-
-/// Runs `work`, and turns a hang or a panic into an error.
+/// Runs `work`, and returns an error if it panics or takes longer than `limit`.
 pub(crate) async fn bounded<T>(
     limit: Duration,
     work: impl Future<Output = Result<T, BoxError>>,

@@ -1,4 +1,8 @@
-//! Reads `valid_till`.
+//! Reads `valid_till`, the expiry in a token reply.
+//!
+//! Clear documents one form, `2023-04-11T20:21:24+00:00`, or `null` for a token that never expires.
+//! Every other form of ISO 8601 is accepted too. A value that cannot be read is not an error, because
+//! the new token has already revoked the old one and must be kept.
 
 use jiff::{
     SignedDuration,
@@ -9,9 +13,10 @@ use serde_json::Value;
 
 use crate::util::time::Time;
 
-/// ISO 8601's ordinal and week dates. jiff knows its calendar dates.
+/// ISO 8601's ordinal and week dates. jiff parses calendar dates without a format.
 const DATES: [&str; 4] = ["%Y-%j", "%Y%j", "%G-W%V-%u", "%GW%V%u"];
-/// Each with the seconds in its last unit, which is the one that a fraction divides.
+/// Each format with the length of its last unit in seconds. A fraction belongs to that unit, so
+/// `20:21.5` is 20:21:30.
 const TIMES: [(&str, f64); 5] =
     [("%H:%M:%S", 1.0), ("%H%M%S", 1.0), ("%H:%M", 60.0), ("%H%M", 60.0), ("%H", 3600.0)];
 const OFFSETS: [&str; 2] = ["%:::z", "%z"];
@@ -33,8 +38,8 @@ impl Expiry {
     }
 }
 
-/// The parts are read one by one and added up, because `Timestamp` reads only some forms of each,
-/// and stops short of 9999-12-31, a common "never".
+/// Parses the date, the time and the offset separately, and adds them up. jiff's `Timestamp` parses
+/// only some forms of each, and its range ends just before 9999-12-31, a common way to say "never".
 fn iso_8601(text: &str) -> Option<Time> {
     let text = text.trim().to_ascii_uppercase();
     let (day, time) = text.split_once(['T', ' ']).unwrap_or((&text, "00"));
@@ -54,6 +59,7 @@ fn date(text: &str) -> Option<Date> {
 }
 
 fn time_of_day(text: &str) -> Option<SignedDuration> {
+    // ISO 8601 allows 24:00 for the end of a day, and jiff does not.
     if text.trim_end_matches(['0', ':', '.', ',']) == "24" {
         return Some(SignedDuration::from_hours(24));
     }

@@ -1,4 +1,7 @@
-//! Turns a reply without a token into an error that says what to do.
+//! Turns a token reply that has no token into an [`Error`] that says what to do.
+//!
+//! The error's kind comes from Clear's `CLI-SEC` code if there is one, and otherwise from the status.
+//! Its text has the status, what was wrong with the body, Clear's first errors, and advice.
 
 use std::fmt::Write;
 
@@ -16,7 +19,8 @@ const CODES: [(&str, ErrorKind); 3] = [
     ("CLI-SEC-003", ErrorKind::IpNotAllowed),
 ];
 
-/// The body itself is never quoted: an error page may echo the request's headers.
+/// The error for a complete reply. The body itself is never quoted, because an error page may echo
+/// the request's headers, and with them the secret.
 pub(super) fn explain(status: StatusCode, body: &str, json: &Value, redactor: &Redactor) -> Error {
     let entries = match &json["errors"] {
         Value::Array(entries) => entries.as_slice(),
@@ -24,14 +28,14 @@ pub(super) fn explain(status: StatusCode, body: &str, json: &Value, redactor: &R
     };
     let coded = entries.iter().find_map(|entry| {
         let code = entry["error_code"].as_str()?.trim();
-        CODES.iter().find(|it| it.0.eq_ignore_ascii_case(code))
+        CODES.iter().find(|(known, _)| known.eq_ignore_ascii_case(code))
     });
     let kind = match coded {
         Some(&(_, kind)) if status != StatusCode::TOO_MANY_REQUESTS => kind,
         _ => kind_of(status, ErrorKind::BadReply),
     };
     let details = entries.iter().filter(|entry| entry.is_object());
-    let details = details.take(MAX_DETAILS).map(|it| detail(it, redactor));
+    let details = details.take(MAX_DETAILS).map(|entry| detail(entry, redactor));
 
     let finding = match json {
         _ if kind != ErrorKind::BadReply || status.is_redirection() => "",
@@ -42,11 +46,13 @@ pub(super) fn explain(status: StatusCode, body: &str, json: &Value, redactor: &R
     error(kind, status, finding, details.collect())
 }
 
-pub(super) fn torn(status: StatusCode, cause: &str) -> Error {
+/// The error for a reply whose body broke off.
+pub(super) fn incomplete(status: StatusCode, cause: &str) -> Error {
     let finding = format!(", but the reply broke off ({cause})");
     error(kind_of(status, ErrorKind::Transport), status, &finding, Vec::new())
 }
 
+/// The error for a reply whose body is too large to read.
 pub(super) fn oversized(status: StatusCode) -> Error {
     let finding = format!(" with a body over {} KiB", super::MAX_REPLY / 1024);
     error(kind_of(status, ErrorKind::BadReply), status, &finding, Vec::new())

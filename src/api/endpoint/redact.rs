@@ -1,4 +1,8 @@
 //! Makes text from a server or a transport safe to log.
+//!
+//! Error messages can echo what they were sent, and our errors are logged and saved in the store. So
+//! all such text passes through a [`Redactor`], which hides any word that looks like a credential,
+//! removes line breaks and limits the length.
 
 use crate::util::credential::Credential;
 
@@ -8,7 +12,8 @@ const MAX_CHARS: usize = 300;
 /// catches echoes that were cut short, escaped or percent-encoded.
 pub(super) const FRAGMENT: usize = 8;
 
-/// Longer than a UUID and shorter than a token: catches tokens that this process never held.
+/// A run of this many token-like characters is hidden whatever it is, which catches tokens that this
+/// process never held. It is shorter than a token, and longer than a UUID such as an `error_id`.
 const OPAQUE: usize = 48;
 
 pub(super) struct Redactor {
@@ -20,11 +25,12 @@ impl Redactor {
         Self { hidden: hidden.into_iter().cloned().collect() }
     }
 
+    /// Adds a credential to those that are hidden.
     pub fn hide(&mut self, credential: Option<Credential>) {
         self.hidden.extend(credential);
     }
 
-    /// One bounded line, without credentials.
+    /// Returns `text` as one line of limited length, without credentials.
     pub fn clean(&self, text: &str) -> String {
         let mut line = String::new();
         for word in text.split(|c: char| c.is_whitespace() || c.is_control()) {

@@ -1,4 +1,8 @@
-//! Finds the token in a reply.
+//! Interprets the token endpoint's reply: either a new token, or a [`Failure`].
+//!
+//! For a failure it also judges who wrote the reply. An answer from Clear holds for every replica. An
+//! answer from a proxy or a firewall may concern this replica alone, and must not stop the others from
+//! asking.
 
 use std::time::Duration;
 
@@ -11,23 +15,25 @@ use crate::{
     util::{credential::Credential, text, time::Time},
 };
 
+/// Clear's Belgian documentation uses the second spelling.
 const TOKEN_FIELDS: [&str; 2] = ["access_token", "access-token"];
 
 #[derive(Debug)]
 pub(crate) struct Reply {
-    /// Clear's clock, from the `Date` header.
+    /// Clear's clock, from the `Date` header. `None` unless the reply is surely Clear's own.
     pub date: Option<Time>,
     pub result: Result<Grant, Failure>,
 }
 
+/// A new token.
 #[derive(Debug)]
 pub(crate) struct Grant {
     pub token: Credential,
     pub expiry: Expiry,
 }
 
-/// `interruption` says why the body stopped short, if it did. The old token is dead by now, so
-/// whatever arrived is still searched for the new one.
+/// `interruption` says why the body broke off, if it did. The part that arrived is searched for a
+/// token all the same, because the request has revoked the old token by now.
 pub(super) fn read(
     head: &Parts,
     body: &[u8],
@@ -46,7 +52,7 @@ pub(super) fn read(
         token => {
             redactor.hide(token);
             let error = match interruption {
-                Some(cause) => explain::torn(head.status, &cause),
+                Some(cause) => explain::incomplete(head.status, &cause),
                 None => explain::explain(head.status, &body, &json, &redactor),
             };
             failed(head, error, body.trim_start().starts_with('<'))
@@ -70,7 +76,8 @@ fn failed(head: &Parts, error: Error, is_page: bool) -> Reply {
         Server => !error.details().is_empty() || (asks_to_wait && !is_page),
         _ => false,
     };
-    // Any gateway can make the others, and its clock must not expire a token or refill the budget.
+    // Only a `CLI-SEC` code proves that Clear wrote the reply. Any other could come from a proxy with
+    // a wrong clock, and trusting that date could expire the token early or refill the budget.
     let is_clears = matches!(error.kind(), SecretMissing | SecretRejected | IpNotAllowed);
     Reply {
         date: date(head).filter(|_| is_clears),
