@@ -22,3 +22,9 @@ pub(crate) use self::{
     replica::Replica,
     stored::StoredRecord,
 };
+use crate::{error::Error, util::credential::Credential};
+
+/// The key under which a store keeps the record of `secret`.
+pub(crate) fn record_key(secret: &Credential, token_url: &str) -> Result<String, Error> {
+    Ok(seal::Seal::new(secret, token_url)?.name().to_owned())
+}

@@ -5,6 +5,7 @@
 
 mod attempt;
 mod control;
+mod probe;
 pub(crate) mod shared;
 mod waiting;
 mod worker;

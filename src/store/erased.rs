@@ -1,15 +1,21 @@
-//! Any store behind one type, with a time limit and the crate's error.
+//! Puts any [`Store`] behind one type, so that the manager is not generic over its store.
+//!
+//! Every call that a manager makes passes through [`AnyStore`], which turns a store's error, panic
+//! or hang into the crate's own error.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use tower::BoxError;
 
-use super::{Kind, Snapshot, Store, stall};
+use super::{Kind, RecordKey, Snapshot, Store, timeout::REPLY_TIMEOUT};
 use crate::{
     error::{self, Error, ErrorKind},
     util::untrusted,
 };
+
+/// A last resort for the built-in stores. It is longer than their own limits, whose errors say more.
+const SELF_TIMED_LIMIT: Duration = Duration::from_secs(75);
 
 /// The store that [`open`](super::open) chose. Clones share it, and its connections.
 #[derive(Clone, Debug)]
@@ -27,6 +33,10 @@ impl Store for OpenedStore {
     fn __kind(&self) -> Kind {
         self.0.kind
     }
+
+    async fn __probe(&self, key: RecordKey<'_>) -> Result<(), BoxError> {
+        self.0.store.probe(key).await
+    }
 }
 
 #[derive(Clone)]
@@ -40,24 +50,29 @@ impl AnyStore {
         Self { kind: store.__kind(), store: Arc::new(store) }
     }
 
-    /// Whether other processes can see it.
+    /// Whether other processes can see the store.
     pub fn is_shared(&self) -> bool {
         self.kind != Kind::Memory
     }
 
     pub async fn load(&self, key: &str) -> Result<Snapshot, Error> {
-        self.attempt("read", self.store.load(key)).await
+        self.call("read", 1, self.store.load(key)).await
     }
 
     pub async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, Error> {
-        self.attempt("write to", self.store.swap(key, old, new)).await
+        self.call("write to", 1, self.store.swap(key, old, new)).await
     }
 
-    async fn attempt<T>(&self, verb: &str, work: Pending<'_, T>) -> Result<T, Error> {
+    /// Fails if the record under `key` could not be saved.
+    pub async fn probe(&self, key: &str) -> Result<(), Error> {
+        self.call("write to", 4, self.store.probe(RecordKey(key))).await
+    }
+
+    /// `replies` is how many loads and swaps `work` makes on a user's own store.
+    async fn call<T>(&self, verb: &str, replies: u32, work: Pending<'_, T>) -> Result<T, Error> {
         let limit = match self.kind {
-            // Out of the way of its own limits, whose errors say more.
-            Kind::SelfTimed => stall::LONGEST_WAIT * 3,
-            Kind::Memory | Kind::Custom => stall::TIMEOUT,
+            Kind::SelfTimed => SELF_TIMED_LIMIT,
+            Kind::Memory | Kind::Custom => REPLY_TIMEOUT * replies,
         };
         untrusted::bounded(limit, work).await.map_err(|error| {
             let cause = error::flatten(&*error);
@@ -74,9 +89,11 @@ impl fmt::Debug for AnyStore {
 
 type Pending<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
+/// [`Store`] with boxed futures, which can be a trait object.
 trait DynStore: Send + Sync {
     fn load<'a>(&'a self, key: &'a str) -> Pending<'a, Snapshot>;
     fn swap<'a>(&'a self, key: &'a str, old: Option<&'a [u8]>, new: &'a [u8]) -> Pending<'a, bool>;
+    fn probe<'a>(&'a self, key: RecordKey<'a>) -> Pending<'a, ()>;
 }
 
 impl<S: Store> DynStore for S {
@@ -86,5 +103,9 @@ impl<S: Store> DynStore for S {
 
     fn swap<'a>(&'a self, key: &'a str, old: Option<&'a [u8]>, new: &'a [u8]) -> Pending<'a, bool> {
         Box::pin(async move { Store::swap(self, key, old, new).await })
+    }
+
+    fn probe<'a>(&'a self, key: RecordKey<'a>) -> Pending<'a, ()> {
+        Box::pin(async move { self.__probe(key).await })
     }
 }

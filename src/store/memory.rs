@@ -1,4 +1,4 @@
-//! The store for a single process.
+//! The default store: a map in memory, which only this process can see.
 
 use std::{
     collections::HashMap,
@@ -8,7 +8,7 @@ use std::{
 
 use tower::BoxError;
 
-use super::{Kind, Snapshot, Store};
+use super::{Kind, RecordKey, Snapshot, Store};
 use crate::util::sync::lock;
 
 /// Keeps records in memory. Clones share them.
@@ -50,6 +50,10 @@ impl Store for MemoryStore {
 
     fn __kind(&self) -> Kind {
         Kind::Memory
+    }
+
+    async fn __probe(&self, _: RecordKey<'_>) -> Result<(), BoxError> {
+        Ok(())
     }
 }
 

@@ -26,11 +26,12 @@ mod memory;
 mod open;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod probe;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod remote;
-mod stall;
+mod timeout;
 
 use std::{fmt, sync::Arc, time::SystemTime};
 
@@ -38,7 +39,7 @@ use tower::BoxError;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
-use self::private::Kind;
+use self::private::{Kind, RecordKey};
 #[cfg(feature = "redis")]
 pub use self::redis::RedisStore;
 pub(crate) use self::{
@@ -50,7 +51,7 @@ pub use self::{erased::OpenedStore, folder::FolderStore, memory::MemoryStore, op
 /// A compare-and-swap register for each key.
 ///
 /// Keys are 32 lower-case hex digits. Values are sealed, take a few kilobytes at most, and never
-/// repeat, so a value serves as its own version. The manager gives up on a call after 3 s.
+/// repeat, so a value serves as its own version. The manager gives up on a call after 5 s.
 ///
 /// `testing::check_store` checks an implementation.
 ///
@@ -107,18 +108,29 @@ pub trait Store: Send + Sync + 'static {
     fn __kind(&self) -> Kind {
         Kind::Custom
     }
+
+    /// Fails if the record under this key could not be saved, and leaves that record unchanged.
+    #[doc(hidden)]
+    fn __probe(&self, _: RecordKey<'_>) -> impl Future<Output = Result<(), BoxError>> + Send {
+        probe::swap_probe_key(self)
+    }
 }
 
+/// Other crates cannot name these types, and so cannot override the hidden methods of [`Store`].
 mod private {
-    /// What a manager must know of a store. Other crates cannot name it.
+    /// What a manager must know about its store.
     #[derive(Clone, Copy, Debug, PartialEq)]
     pub enum Kind {
-        /// No other process can see it.
+        /// No other process can see the store.
         Memory,
-        /// It queues calls, and fails them by itself when it stalls.
+        /// A built-in shared store, which enforces its own time limits.
         SelfTimed,
+        /// The user's own store, on which the manager enforces a time limit.
         Custom,
     }
+
+    #[derive(Clone, Copy, Debug)]
+    pub struct RecordKey<'a>(pub &'a str);
 }
 
 /// For stores that put the key in a file name or a statement.
@@ -139,6 +151,10 @@ impl<S: Store> Store for Arc<S> {
     fn __kind(&self) -> Kind {
         S::__kind(self)
     }
+
+    async fn __probe(&self, key: RecordKey<'_>) -> Result<(), BoxError> {
+        S::__probe(self, key).await
+    }
 }
 
 /// What [`Store::load`] found.
@@ -157,7 +173,7 @@ impl Snapshot {
     /// Adds the time by the store's own clock.
     ///
     /// A store that several machines share should give it. They then agree on the token's age and
-    /// the quota's pace, however wrong their own clocks are.
+    /// the quota's rate limit, however wrong their own clocks are.
     #[must_use]
     pub fn with_time(mut self, time: SystemTime) -> Self {
         self.time = Some(time);

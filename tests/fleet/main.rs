@@ -17,6 +17,7 @@ mod postgres;
 mod postgres_failover;
 #[cfg(feature = "postgres")]
 mod postgres_server;
+mod probe;
 mod processes;
 #[cfg(feature = "redis")]
 mod redis;

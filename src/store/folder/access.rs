@@ -16,6 +16,7 @@ use std::{
 
 const ROOT: u32 = 0;
 const SETGID: u32 = 0o2000;
+const STICKY: u32 = 0o1000;
 const GROUP: u32 = 0o070;
 
 /// Creates `folder` and any parents that are missing.
@@ -30,7 +31,8 @@ pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
     }
     let (created, parent) = (File::open(folder)?, fs::metadata(parent)?);
     let (opened, named) = (created.metadata()?, fs::symlink_metadata(folder)?);
-    // The parent's owner could have put a link there, to be given its target by root.
+    // The parent's owner could have replaced the new folder with a link by now. If we run as root
+    // and followed that link, we would hand its target over to them.
     if named.is_dir() && (opened.dev(), opened.ino()) == (named.dev(), named.ino()) {
         let group = group_rights(&parent);
         let mode = if group == 0 { 0o700 } else { 0o700 | group | SETGID };
@@ -43,10 +45,19 @@ pub(super) fn create_file(path: &Path) -> io::Result<File> {
     File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
-/// Opens `draft` to the users of the `record` that it will replace. It fails if the record's owner
-/// would be locked out, which is before any token is revoked.
+/// Gives the users of `record` the same rights to the `draft` that will replace it.
+///
+/// Fails if this user may not replace the record, or would lock its owner out. A lease is written
+/// before each token request, so that failure comes before any token is revoked.
 pub(super) fn share(draft: &File, record: &Path, folder: &Path) -> io::Result<()> {
     let (parent, old) = (fs::metadata(folder)?, fs::metadata(record).ok());
+    // In a sticky folder, a file can be replaced only by its owner, the folder's owner or root.
+    let writer = draft.metadata()?.uid();
+    let is_protected = |old: &Metadata| ![old.uid(), parent.uid(), ROOT].contains(&writer);
+    if parent.mode() & STICKY != 0 && old.as_ref().is_some_and(is_protected) {
+        let problem = "the folder's sticky bit lets only the record's owner replace it";
+        return Err(explain(io::Error::new(PermissionDenied, problem), record, folder));
+    }
     let (group, rights) = match (group_rights(&parent), &old) {
         (0, Some(old)) => (old.gid(), old.mode()),
         (rights, _) => (parent.gid(), rights),
@@ -62,7 +73,8 @@ pub(super) fn share(draft: &File, record: &Path, folder: &Path) -> io::Result<()
     Ok(())
 }
 
-/// The rights that a folder gives its group on purpose. Those of 0755 or 1777 are everyone's.
+/// The rights that a folder gives its group on purpose. Modes such as 0755 and 1777 give the group
+/// only what everyone has, which is no sign that the store is meant to be shared.
 fn group_rights(folder: &Metadata) -> u32 {
     let (group, others) = (folder.mode() & GROUP, folder.mode() << 3 & GROUP);
     // Kubernetes makes some volumes 2777 for their `fsGroup`.
@@ -70,7 +82,7 @@ fn group_rights(folder: &Metadata) -> u32 {
     if is_shared { group } else { 0 }
 }
 
-/// Does what it may: only root gives files away, and some file systems have no owners or modes.
+/// Ignores failures: only root can change an owner, and some file systems have no owners or modes.
 fn grant(file: &File, owner: u32, group: u32, mode: u32) {
     let has_group = mode & GROUP != 0 && fchown(file, None, Some(group)).is_ok();
     let _ =
@@ -78,7 +90,7 @@ fn grant(file: &File, owner: u32, group: u32, mode: u32) {
     let _ = fchown(file, Some(owner), None);
 }
 
-/// Adds to a permission error who owns `path`, or the folder that hides it, and the cure.
+/// Adds to a permission error who owns `path` (or its nearest visible parent), and how to fix it.
 pub(super) fn explain(error: io::Error, path: &Path, folder: &Path) -> io::Error {
     if error.kind() != PermissionDenied {
         return error;
@@ -90,7 +102,7 @@ pub(super) fn explain(error: io::Error, path: &Path, folder: &Path) -> io::Error
     let (owner, group) =
         (name("/etc/passwd", "uid", found.uid()), name("/etc/group", "gid", found.gid()));
     let (mode, store) = (found.mode() & 0o7777, folder.display());
-    let cure = if path.starts_with(folder) {
+    let fix = if path.starts_with(folder) {
         format!(
             "give the store to its one user with `chown -R USER {store}`, or share it with \
              `chgrp -R GROUP {store} && chmod -R g+rwX {store} && chmod g+s,-t {store}`"
@@ -102,7 +114,7 @@ pub(super) fn explain(error: io::Error, path: &Path, folder: &Path) -> io::Error
     };
     let path = path.display();
     let message = format!(
-        "{error}; {path} has the owner {owner}, the group {group} and mode {mode:04o}; {cure}"
+        "{error}; {path} has the owner {owner}, the group {group} and mode {mode:04o}; {fix}"
     );
     io::Error::new(PermissionDenied, message)
 }

@@ -1,15 +1,15 @@
-//! The store for one host.
+//! The store for the processes of one host: a folder with a file for each record.
 //!
-//! Each record is a file. [`record`] swaps one without a lock, [`access`] decides who may read it,
-//! and [`threads`] runs that work on a bounded number of blocking threads.
+//! [`record`] swaps a file without a lock, [`access`] decides which users may read it, and [`disk`]
+//! runs that work on a bounded number of blocking threads.
 
 #[cfg(unix)]
 mod access;
 #[cfg(not(unix))]
 #[path = "no_access.rs"]
 mod access;
+mod disk;
 mod record;
-mod threads;
 
 use std::{
     io,
@@ -18,14 +18,10 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tokio::sync::oneshot;
 use tower::BoxError;
 
-use self::{
-    record::{RecordFile, Swap, Swapped},
-    threads::{Job, Reply},
-};
-use super::{Kind, Snapshot, Store, check_key, stall};
+use self::record::{RecordFile, Swap, Swapped};
+use super::{Kind, RecordKey, Snapshot, Store, check_key};
 
 /// Two writers can delete each other's drafts. They try again, after a random pause.
 const ATTEMPTS: u64 = 20;
@@ -38,7 +34,7 @@ const ATTEMPTS: u64 = 20;
 /// may show one host stale files.
 #[derive(Clone, Debug)]
 pub struct FolderStore {
-    /// `None` for a URL, which may hold a password.
+    /// `None` if a URL was given. It may hold a password, so it is not kept.
     folder: Option<Arc<Path>>,
 }
 
@@ -49,7 +45,7 @@ impl FolderStore {
     /// call [`open`](super::open).
     pub fn new(folder: impl AsRef<Path>) -> Self {
         let folder = folder.as_ref();
-        // One letter is a drive.
+        // A single letter before `://` is a Windows drive.
         let is_url = folder.to_string_lossy().find("://").is_some_and(|scheme| scheme > 1);
         let absolute = std::path::absolute(folder);
         Self { folder: (!is_url).then(|| absolute.as_deref().unwrap_or(folder).into()) }
@@ -68,7 +64,7 @@ impl FolderStore {
 impl Store for FolderStore {
     async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
         let file = self.file(key)?;
-        let value = run(&file, |reply| Job::Read(file.clone(), reply)).await?;
+        let value = disk::run(&file, RecordFile::read).await.map_err(naming(&file))?;
         Ok(Snapshot::new(value).with_time(SystemTime::now()))
     }
 
@@ -76,7 +72,7 @@ impl Store for FolderStore {
         let file = self.file(key)?;
         for attempt in 1..=ATTEMPTS {
             let swap = Swap { file: file.clone(), old: old.map(Vec::from), new: new.to_vec() };
-            match run(&file, |reply| Job::Draft(swap, reply)).await? {
+            match disk::swap(swap).await.map_err(naming(&file))? {
                 Swapped::Won => return Ok(true),
                 Swapped::Lost => return Ok(false),
                 Swapped::Interrupted => {
@@ -90,18 +86,14 @@ impl Store for FolderStore {
     fn __kind(&self) -> Kind {
         Kind::SelfTimed
     }
+
+    async fn __probe(&self, RecordKey(key): RecordKey<'_>) -> Result<(), BoxError> {
+        let file = self.file(key)?;
+        disk::run(&file, RecordFile::probe).await.map_err(naming(&file))
+    }
 }
 
-async fn run<T>(file: &RecordFile, job: impl FnOnce(Reply<T>) -> Job) -> Result<T, BoxError> {
-    let (reply, answer) = oneshot::channel();
-    threads::submit(&file.folder, job(reply));
-    let error = match stall::unless_stalled(stall::TIMEOUT, || threads::progress(file), answer)
-        .await
-    {
-        Some(Ok(Ok(value))) => return Ok(value),
-        Some(Ok(Err(error))) => error,
-        Some(Err(_)) => io::ErrorKind::Interrupted.into(),
-        None => io::Error::other(format!("no answer from the disk within {:?}", stall::TIMEOUT)),
-    };
-    Err(format!("{}: {error}", file.path().display()).into())
+/// Puts the record's path in front of an error.
+fn naming(file: &RecordFile) -> impl FnOnce(io::Error) -> BoxError {
+    move |error| format!("{}: {error}", file.path().display()).into()
 }

@@ -1,13 +1,18 @@
-//! Compare-and-swap on a file.
+//! Compare-and-swap on a file, without a lock.
 //!
-//! A lock would let a stopped process block the others for good, so a swap takes none. A writer
-//! puts its value in a draft file, deletes every rival's draft, compares, and renames its draft
-//! into place. Of any two writers, at least one finds the other's draft. Its deletion then either
-//! comes first and the rival's rename fails, or comes second and its own comparison fails.
+//! A lock would let a stopped process block the others for good. Instead, a writer:
 //!
-//! Finding the rivals takes a listing of the whole folder. Any listing will do that starts after
-//! the draft was made, so one serves many swaps. Every release follows these steps, with these file
-//! names, and so they can share a folder.
+//! 1. writes its value to a draft file with a name of its own;
+//! 2. lists the folder, and deletes every other draft of the same record;
+//! 3. compares the record with the value that it expects;
+//! 4. renames its draft over the record.
+//!
+//! Two writers cannot both win. Each writes its draft before it lists the folder, so at least one
+//! finds the other's draft, unless that has been renamed already. If the deletion comes first, the
+//! other's rename fails. If the rename comes first, the deleter's comparison fails.
+//!
+//! Any listing will do that starts after the draft was written, so many swaps can share one. Every
+//! release follows these steps with these file names, which lets releases share a folder.
 
 use std::{
     collections::HashMap,
@@ -35,7 +40,7 @@ pub(super) struct Swap {
 pub(super) enum Swapped {
     Won,
     Lost,
-    /// A rival deleted the draft, and may not have won either.
+    /// Another writer deleted the draft. That writer may not have won either, so try again.
     Interrupted,
 }
 
@@ -58,17 +63,36 @@ impl RecordFile {
         unless_missing(fs::read(&path)).map_err(|error| access::explain(error, &path, &self.folder))
     }
 
+    /// Goes through a swap up to its rename, and removes whatever it made.
+    pub fn probe(&self) -> io::Result<()> {
+        let is_there = |path: &&Path| path.symlink_metadata().is_ok();
+        let nearest = self.folder.ancestors().find(is_there).unwrap_or(&self.folder);
+        if nearest != &*self.folder {
+            // Creating and removing the real folder could take it from under a process that has
+            // just started to use it. So a folder with another name stands in for it.
+            let folder = nearest.join(format!(".clear-auth-probe-{:016x}", random::unique()));
+            access::create_folder(&folder).map_err(|error| self.explain(error))?;
+            let result = Self { folder: folder.as_path().into(), key: self.key.clone() }.probe();
+            let _ = fs::remove_dir(folder);
+            return result;
+        }
+        let swap = Swap { file: self.clone(), old: None, new: vec![0; 1024] };
+        let _draft = swap.write()?;
+        list_drafts(&self.folder).map(drop).map_err(|error| self.explain(error))
+    }
+
     fn explain(&self, error: io::Error) -> io::Error {
         access::explain(error, &self.folder, &self.folder)
     }
 }
 
 impl Swap {
-    /// `None` if the swap has lost already.
-    pub fn draft(self) -> io::Result<Option<Draft>> {
-        if self.has_lost()? {
-            return Ok(None);
-        }
+    /// Step 1. Gives `None` if the swap has lost already.
+    pub fn write_draft(self) -> io::Result<Option<Draft>> {
+        if self.has_lost()? { Ok(None) } else { self.write().map(Some) }
+    }
+
+    fn write(self) -> io::Result<Draft> {
         let record = self.file.clone();
         let path = record.folder.join(format!("{}.{:016x}.draft", record.key, random::unique()));
         let mut file = access::create_folder(&record.folder)
@@ -78,7 +102,7 @@ impl Swap {
         access::share(&file, &record.path(), &record.folder)?;
         file.write_all(&draft.swap.new)?;
         file.sync_all()?;
-        Ok(Some(draft))
+        Ok(draft)
     }
 
     fn has_lost(&self) -> io::Result<bool> {
@@ -87,6 +111,7 @@ impl Swap {
 }
 
 impl Draft {
+    /// Steps 2 to 4.
     fn commit(&self, listing: &Listing) -> io::Result<Swapped> {
         let file = &self.swap.file;
         let drafts = listing.get(&*file.key).into_iter().flatten();

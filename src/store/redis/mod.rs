@@ -22,7 +22,7 @@ use redis::{Cmd, FromRedisValue, RedisResult, aio::ConnectionLike};
 use tower::BoxError;
 
 use self::{route::Route, url::Address};
-use super::{Kind, Snapshot, Store, open::Location};
+use super::{Kind, RecordKey, Snapshot, Store, open::Location};
 use crate::error::Error;
 
 const DEFAULT_PREFIX: &str = "clear-auth:";
@@ -38,6 +38,13 @@ const SWAP: &str = "
     if value == ARGV[1] then return 1 end
     if value ~= (ARGV[2] or false) then return 0 end
     redis.call('SET', KEYS[1], ARGV[1])
+    return 1";
+
+/// A `SET` whose condition is false, so it changes nothing. Redis decides whether it takes a write
+/// before it looks at the condition, so this fails wherever a swap would: on a replica, out of
+/// memory, short of replicas, or against an ACL. The record's own key takes it to the right node.
+const PROBE: &str = "
+    redis.call('SET', KEYS[1], '', redis.call('GET', KEYS[1]) and 'NX' or 'XX')
     return 1";
 
 /// Keeps each record under one Redis key, for several machines.
@@ -178,6 +185,10 @@ impl Store for RedisStore {
 
     fn __kind(&self) -> Kind {
         Kind::SelfTimed
+    }
+
+    async fn __probe(&self, RecordKey(key): RecordKey<'_>) -> Result<(), BoxError> {
+        self.query(key, &self.script(PROBE, key)).await
     }
 }
 

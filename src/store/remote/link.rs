@@ -18,14 +18,11 @@ use tower::BoxError;
 
 use crate::{
     error,
-    store::stall::{self, unless_stalled},
+    store::timeout::{Progress, REPLY_TIMEOUT},
     util::{sync::lock, untrusted},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Two attempts fit into the time that a store may be silent.
-const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(stall::TIMEOUT.as_millis() as u64 / 2);
 
 /// How the error for a silent server starts.
 pub(crate) const SILENCE: &str = "no answer";
@@ -43,7 +40,7 @@ struct Slot<C> {
     outcome: watch::Sender<Option<Result<C, String>>>,
     dials_started: AtomicU64,
     dials_overdue: AtomicU64,
-    answers: AtomicU64,
+    answers: Progress,
 }
 
 /// Tries again, because a connection that sat idle may have died unnoticed.
@@ -72,9 +69,9 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
     {
         let slot = self.slot();
         let exchange = exchange(self.connection(&slot).await?);
-        let result = unless_stalled(ATTEMPT_TIMEOUT, || slot.answers.load(Relaxed), exchange).await;
+        let result = slot.answers.wait(REPLY_TIMEOUT, exchange).await.ok();
         if let Some(Ok(_)) = result {
-            slot.answers.fetch_add(1, Relaxed);
+            slot.answers.advance();
         } else {
             lock(&self.current).take_if(|current| Arc::ptr_eq(current, &slot));
         }
@@ -94,7 +91,7 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
             outcome: watch::Sender::new(None),
             dials_started: AtomicU64::new(0),
             dials_overdue: AtomicU64::new(0),
-            answers: AtomicU64::new(0),
+            answers: Progress::default(),
         };
         current.get_or_insert_with(|| Arc::new(new())).clone()
     }
@@ -107,7 +104,7 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
             self.dial(slot.clone());
         }
         let ended = async { outcome.wait_for(Option::is_some).await.ok()?.clone() };
-        match unless_stalled(ATTEMPT_TIMEOUT, || 0, ended).await.flatten() {
+        match slot.answers.wait(REPLY_TIMEOUT, ended).await.ok().flatten() {
             Some(result) => Ok(result?),
             None => {
                 slot.dials_overdue.fetch_max(dial, Relaxed);
@@ -128,7 +125,7 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
 }
 
 fn silence() -> BoxError {
-    format!("{SILENCE} within {:?}", stall::TIMEOUT).into()
+    format!("{SILENCE} within {REPLY_TIMEOUT:?}").into()
 }
 
 /// A task that ends with its connection. Left alone, it could wait on a silent socket for ever.
