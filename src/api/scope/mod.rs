@@ -11,7 +11,7 @@ use std::cmp::Reverse;
 
 use http::{HeaderName, Uri};
 
-use self::normalize::normalize;
+use self::normalize::{normalize, stable_first_byte};
 use crate::util::origin::Origin;
 
 const BUSINESS_HEADER: HeaderName = HeaderName::from_static("x-cleartax-auth-token");
@@ -76,18 +76,30 @@ impl Scope {
     }
 
     /// Returns the header that takes the token on this path, or `None` if the path is excluded.
-    ///
-    /// A path is excluded if it is under an excluded prefix either as written or as a server may
-    /// read it. Otherwise `/a/../gsp/` would take the token to `/gsp/`.
     #[inline]
     pub fn header(&self, path: &str) -> Option<HeaderName> {
+        // A shortcut for most paths: if the first letter differs from that of every prefix, no rule
+        // can apply. Without it the layer takes a fifth longer.
+        let may_match = |first: u8, (prefix, _): &Rule| {
+            prefix.as_bytes().get(1).is_none_or(|byte| byte.eq_ignore_ascii_case(&first))
+        };
+        match stable_first_byte(path) {
+            Some(first) if !self.rules.iter().any(|rule| may_match(first, rule)) => {
+                Some(BUSINESS_HEADER)
+            }
+            _ => self.header_by_rules(path),
+        }
+    }
+
+    /// A path is excluded if it is under an excluded prefix either as written or as a server may
+    /// read it. Otherwise `/a/../gsp/` would take the token to `/gsp/`.
+    fn header_by_rules(&self, path: &str) -> Option<HeaderName> {
         if normalize(path).is_some_and(|normal| self.apply_rules(&normal).is_none()) {
             return None;
         }
         self.apply_rules(path.as_bytes())
     }
 
-    #[inline]
     fn apply_rules(&self, path: &[u8]) -> Option<HeaderName> {
         let rule = self.rules.iter().find(|(prefix, name)| match name {
             Some(_) => path.starts_with(prefix.as_bytes()),
