@@ -21,7 +21,10 @@ package() {
     cp "$root/Cargo.lock" .
     cp "$2" src/main.rs
     printf '[package]\nname = "%s"\nedition = "2024"\n[profile.dev]\ndebug = "line-tables-only"\n' "$1" >Cargo.toml
-    sed '/^clear-auth *=/ s|git *= *"[^"]*"|path = "../crate"|' >>Cargo.toml
+    # Only the README has the repository's URL. The other pages refer to it in a comment.
+    sed -e '/^clear-auth *=/ s|git *= *"[^"]*"|path = "../crate"|' \
+        -e 's|^# clear-auth as in the README$|clear-auth = { path = "../crate" }|' \
+        -e 's|^# clear-auth as in the README, with \(.*\)|clear-auth = { path = "../crate", \1 }|' >>Cargo.toml
 }
 
 # extract PAGE FOLDER: writes each Rust block as LINE.rs, and the nearest [dependencies] above it as

@@ -1,31 +1,48 @@
-//! Keeps a live access token on requests to Clear's (ClearTax's) business APIs.
+//! A Tower layer that keeps a live access token on requests to Clear's (ClearTax's) APIs.
 //!
-//! Each new token revokes the last, and a secret gets 288 token requests a day. A [`TokenManager`]
-//! refreshes the token in the background and never exceeds that quota. These put it on requests,
-//! and retry once on 401:
-//!
-//! | For | Use |
-//! |---|---|
-//! | a first try | [`TokenManager::client`] |
-//! | hyper, axum or any Tower service | [`ClearAuthLayer`] |
-//! | reqwest-middleware | `ClearAuthMiddleware`, with the `reqwest` feature |
-//!
-//! **Two processes with one secret revoke each other's token**, unless they share a [`store`].
-//!
-//! The crate has not been tried against a live Clear server. It needs a Tokio runtime with its I/O
-//! and time drivers on.
+//! Each new token revokes the last one, and a secret gets only 288 token requests a day. A
+//! [`TokenManager`] holds the token, refreshes it in the background and rations those requests.
+//! [`ClearAuthLayer`] puts the token on each request to Clear, and retries once on 401.
 //!
 //! # Example
 //!
-//! ```no_run
+//! ```
+//! use clear_auth::{ClearAuthLayer, TokenManager};
+//! use tower::{ServiceBuilder, ServiceExt};
+//!
 //! # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
-//! // Reads CLEAR_BASE_URL and CLEAR_CLIENT_SECRET.
-//! let client = clear_auth::TokenManager::from_env()?.client()?;
+//! # let clear = clear_auth::testing::FakeClear::start().await?;
+//! # let (base_url, client_secret) = (clear.url(), clear.secret());
+//! # let executor = hyper_util::rt::TokioExecutor::new();
+//! # let hyper_client = hyper_util::client::legacy::Client::builder(executor).build_http();
+//! // Or `TokenManager::from_env()`, which reads CLEAR_BASE_URL and CLEAR_CLIENT_SECRET.
+//! let tokens = TokenManager::builder(base_url, client_secret).build()?;
+//!
+//! let client = ServiceBuilder::new()
+//!     .layer(ClearAuthLayer::new(tokens))
+//!     .service(hyper_client);
 //!
 //! let request = http::Request::get("/integration/v1/config/get").body(String::new())?;
-//! println!("{}", client.send(request).await?.status());
+//! assert_eq!(client.oneshot(request).await?.status(), 200);
 //! # Ok(()) }
 //! ```
+//!
+//! | If you have | Use |
+//! |---|---|
+//! | hyper, or any other Tower service | [`ClearAuthLayer`] |
+//! | reqwest | `ClearAuthMiddleware`, with the `reqwest` feature |
+//! | no HTTP client yet | [`TokenManager::client`], which is hyper under the layer |
+//!
+//! # Before you deploy
+//!
+//! **Give every process that uses a secret the same [`store`].** The store holds the token and the
+//! count of token requests, and the manager stays within the quota for the requests counted there.
+//! The default store is memory. With it, two processes revoke each other's token, and every restart
+//! forgets the count, so a crash loop can use up the quota. Requests that another system makes with
+//! the secret are never counted.
+//!
+//! The crate has not been tried against a live Clear server. It needs a Tokio runtime with its I/O
+//! and time drivers on.
 //!
 //! # Features
 //!
@@ -42,8 +59,8 @@
 //! | `testing` | a fake Clear, and a conformance check for stores |
 //! | `cli` | the `clear-auth` command, with the gateway |
 //!
-//! rustls picks no provider by itself when two are on. So an app that uses rustls with its default
-//! features needs `default-features = false, features = ["aws-lc-rs"]` for this crate.
+//! rustls's `ClientConfig::builder()` panics when two providers are on. So an app that uses rustls with
+//! its default features needs `default-features = false, features = ["aws-lc-rs"]` for this crate.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
