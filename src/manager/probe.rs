@@ -4,7 +4,10 @@
 //! lost its replicas. Nothing shows that until the next refresh, so `clear-auth check` asks here.
 
 use super::{TokenManager, shared::SecretKind};
-use crate::{error::Error, fleet, util::untrusted::require_runtime};
+use crate::{
+    error::{Error, require_runtime},
+    fleet,
+};
 
 impl TokenManager {
     /// Checks that the store would save a token, by a trial write.
