@@ -96,10 +96,7 @@ pub use self::{
     client::{Client, ClientBuilder, ClientError, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
     layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming, replay::ReplayBody},
-    manager::{
-        TokenManager,
-        shared::{State, Status, StoreOutage, Token},
-    },
+    manager::{State, Status, StoreOutage, Token, TokenManager},
     net::Transport,
     policy::quota::Quota,
     settings::{Builder, Settings},

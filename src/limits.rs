@@ -21,8 +21,6 @@ const fn millis(count: u64) -> Duration {
 
 // Callers
 
-/// The default for a caller's wait. It outlasts the takeover of a lease.
-pub const MAX_WAIT: Duration = seconds(30);
 /// How long requests wait for a refresh before they try the old token, which may still be alive.
 pub const REFRESH_GRACE: Duration = SECOND;
 /// How long a caller is held through a wait that ends in a token request, rather than failed.
@@ -37,8 +35,6 @@ pub const SHUTDOWN_POLL: Duration = millis(10);
 
 // Token requests
 
-/// The default for Clear's reply. One that is on its way holds the only live token.
-pub const TOKEN_TIMEOUT: Duration = MINUTE;
 /// A token is refreshed a fifth of its lifetime early, but with time for a round trip,
 pub const SHORTEST_LEAD: Duration = seconds(2);
 /// and with no more than it takes to ride out a short fault.
@@ -124,8 +120,6 @@ pub const WORKER_OVERDUE: Duration = seconds(2);
 
 // Secrets
 
-/// The limit for a secret's file or callback.
-pub const SECRET_READ: Duration = seconds(5);
 /// A secret that can change is read again at the first step after this, so within a minute.
 pub const SECRET_POLL: Duration = seconds(25);
 /// The same while something is wrong, since a new secret may be the cure.

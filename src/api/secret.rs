@@ -18,11 +18,12 @@ use tower::BoxError;
 
 use crate::{
     error::{self, Error},
-    limits::SECRET_READ,
     util::{credential::Credential, text, untrusted},
 };
 
 const MAX_FILE: u64 = 16 * 1024;
+/// The time limit for reading a secret's file or running its callback.
+const SECRET_READ: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// Limits how many of Tokio's blocking threads can be reading secret files. A read from a hung disk
 /// never returns its thread, so many workspaces could otherwise use up the application's pool.

@@ -6,18 +6,22 @@
 mod attempt;
 mod control;
 mod probe;
-pub(crate) mod shared;
+mod shared;
 mod waiting;
 mod worker;
 
 use std::{fmt, sync::Arc};
 
-pub(crate) use self::attempt::{Attempt, Authorization};
+pub use self::shared::{State, Status, StoreOutage, Token};
+pub(crate) use self::{
+    attempt::{Attempt, Authorization},
+    shared::{Config, SecretKind},
+};
 use crate::{
     api::scope::Scope,
     error::{Error, require_runtime},
     manager::{
-        shared::{Config, Need, SecretKind, Shared, Status, Token},
+        shared::{Need, Shared},
         worker::Task,
     },
 };

@@ -13,15 +13,16 @@ use crate::{
     api::secret::Secret,
     error::Error,
     fleet::WallClock,
-    limits::{MAX_WAIT, TOKEN_TIMEOUT},
-    manager::{
-        TokenManager,
-        shared::{SecretKind, StoreOutage},
-    },
+    manager::{SecretKind, StoreOutage, TokenManager},
     net::Transport,
     policy::quota::Quota,
     store::{AnyStore, MemoryStore, Store},
 };
+
+/// The default for a caller's wait. It is long enough to take over from a replica that has died.
+const MAX_WAIT: Duration = Duration::from_secs(30);
+/// The default for Clear's reply. It is generous because a late reply holds the only live token.
+const TOKEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Sets up a [`TokenManager`]. Everything is checked by [`build`](Self::build).
 ///

@@ -24,7 +24,7 @@ use crate::{
         scope::Scope,
     },
     error::Error,
-    manager::{TokenManager, shared::Config},
+    manager::{Config, TokenManager},
     net::Transport,
     policy::refusal::RefusalStatuses,
     util::credential::Credential,

@@ -8,7 +8,7 @@ use crate::net::{Connector, Transport, tls::Roots};
 use crate::{
     api::secret::Secret,
     error::Error,
-    manager::shared::SecretKind,
+    manager::SecretKind,
     policy::quota::Quota,
     store::{self, AnyStore},
 };

@@ -6,9 +6,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use jiff::SignedDuration;
 
 use super::Setting;
-use crate::{
-    error::Error, manager::shared::StoreOutage, policy::refusal::RefusalStatuses, util::text,
-};
+use crate::{error::Error, manager::StoreOutage, policy::refusal::RefusalStatuses, util::text};
 
 /// The items of a list such as `a, b`, `a b` or `["a"; "b"]`.
 pub(super) fn words(list: &str) -> impl Iterator<Item = &str> {
