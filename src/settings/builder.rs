@@ -230,6 +230,13 @@ impl Builder {
         self
     }
 
+    /// Uses the same store as `other`, and so the same connections to it. Each secret still has a
+    /// record of its own.
+    pub fn store_of(mut self, other: &TokenManager) -> Self {
+        self.store = other.config().store.clone();
+        self
+    }
+
     /// Sets the HTTP client for token requests. Many managers can share one.
     pub fn transport(mut self, transport: Transport) -> Self {
         self.transport = Some(transport);

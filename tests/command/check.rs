@@ -77,3 +77,29 @@ async fn it_tries_tls_and_the_proxy() {
     assert!(marks(&refused).ends_with("FAIL Clear") && refused.stdout.contains("HTTPS_PROXY"));
     assert!(!format!("{refused:?}").contains("hunter2"));
 }
+
+#[tokio::test]
+async fn it_fails_on_a_key_that_the_gateway_could_not_read() {
+    let fleet = Fleet::start().await;
+    for path in [fleet.path("missing"), fleet.path(""), fleet.file("empty", "\n")] {
+        let ran = run(fleet.command("check").env("CLEAR_GATEWAY_KEY_FILE", path)).await;
+        assert!(
+            ran.code == 2 && ran.stdout.contains("FAIL  keys       CLEAR_GATEWAY_KEY_FILE "),
+            "{ran:?}"
+        );
+    }
+    let mut check = fleet.command("check");
+    check.env("CLEAR_GATEWAY_KEY_FILE", fleet.file("key", crate::harness::KEY));
+    assert!(marks(&run(&mut check).await).starts_with("ok settings, ok keys, ok store"));
+    assert_eq!(run(check.env("CLEAR_GATEWAY_KEY", "another")).await.code, 2);
+}
+
+/// A missing folder reads as an empty store, and under `/proc` not even root can create it.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn it_fails_on_a_store_that_can_be_read_but_not_written() {
+    let fleet = Fleet::start().await;
+    let ran = run(fleet.command("check").env("CLEAR_TOKEN_STORE", "/proc/clear-auth")).await;
+    assert!(ran.code == 5 && marks(&ran).contains("FAIL store, warn record"), "{ran:?}");
+    assert_eq!(fleet.token_requests(), 0);
+}

@@ -14,10 +14,10 @@ use crate::{
 #[tokio::test]
 async fn without_a_token_the_answer_is_503_with_the_cause() {
     let cases = [
-        (Fault::SecretRejected, "CLI-SEC-002", 1),
-        (Fault::OverQuota(Some(Duration::from_secs(600))), "429", 1),
+        (Fault::SecretRejected, "CLI-SEC-002", 1, 401),
+        (Fault::OverQuota(Some(Duration::from_secs(600))), "429", 1, 429),
     ];
-    for (fault, cause, requests) in cases {
+    for (fault, cause, requests, clears_status) in cases {
         for had_a_token in [false, true] {
             let fleet = Fleet::start().await;
             let gateway = fleet.gateway("").await;
@@ -35,7 +35,7 @@ async fn without_a_token_the_answer_is_503_with_the_cause() {
                 "{body}"
             );
             assert_eq!(fleet.token_requests(), requests + u64::from(had_a_token));
-            assert_eq!(gateway.key(fleet.clear.secret()).await, KEY);
+            assert_eq!(gateway.ask(fleet.clear.secret()).await.0, clears_status);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The gateway's token endpoint, and the key that it gives.
 
+use clear_auth::testing::FakeClear;
 use serde_json::{Value, json};
 
 use crate::{
@@ -8,7 +9,7 @@ use crate::{
 };
 
 #[tokio::test]
-async fn the_secret_gets_one_key_from_every_replica_at_no_cost() {
+async fn the_secret_gets_one_key_from_every_replica_for_one_token() {
     let fleet = Fleet::start().await;
     let (one, other) =
         (Server::start(&mut fleet.serve("")).await, Server::start(&mut fleet.serve("")).await);
@@ -17,7 +18,7 @@ async fn the_secret_gets_one_key_from_every_replica_at_no_cost() {
         let grant = json!({ "access_token": key, "valid_till": null });
         assert_eq!(gateway.ask(fleet.clear.secret()).await, (200, grant));
     }
-    assert_eq!(fleet.token_requests(), 0);
+    assert_eq!(fleet.token_requests(), 1);
 
     for gateway in [&one, &other] {
         assert_eq!(gateway.get(CONFIG, &key).await.status(), 200);
@@ -29,13 +30,16 @@ async fn the_secret_gets_one_key_from_every_replica_at_no_cost() {
 /// Programs hold the key in their settings. The value is from Python's `hmac`.
 #[tokio::test]
 async fn the_derived_key_never_changes() {
+    let key = "gateway-1e3ca31b39793407903747d05d1ff4897d979a578cc5599e170bdb5c8eb63d08";
+    let variables =
+        [("CLEAR_BASE_URL", "HTTP://127.0.0.1:1/ksa/"), ("CLEAR_CLIENT_SECRET", " secret\n")];
+    assert_eq!(run(command("key").envs(variables)).await.stdout, format!("{key}\n"));
+
+    let clear = FakeClear::standalone(([127, 0, 0, 1], 0).into(), "secret").await.unwrap();
     let mut serve = command("serve --listen 0");
-    serve.env("CLEAR_BASE_URL", "HTTP://127.0.0.1:1/ksa/").env("CLEAR_CLIENT_SECRET", " secret\n");
+    serve.envs(variables).env("CLEAR_TOKEN_URL", format!("{}{TOKEN_PATH}", clear.url()));
     let gateway = Server::start(&mut serve).await;
-    assert_eq!(
-        gateway.key("secret").await,
-        "gateway-1e3ca31b39793407903747d05d1ff4897d979a578cc5599e170bdb5c8eb63d08"
-    );
+    assert_eq!(gateway.key("secret").await, key);
     assert!(gateway.stop().await.contains("CLEAR_TOKEN_STORE is not set"));
 }
 
@@ -48,7 +52,7 @@ async fn without_the_secret_or_the_key_nothing_is_sent_on() {
         ("wrong", "002"),
         (&secret[1..], "002"),
         (&format!("{secret}x"), "002"),
-        (KEY, "002"),
+        (&KEY[1..], "002"),
     ];
     for (sent, code) in cases {
         let (status, body) = gateway.ask(sent).await;
@@ -74,6 +78,7 @@ async fn no_spelling_of_the_token_path_reaches_clear() {
     fleet.base_url += "/middle-east/ksa";
     let mut serve = fleet.serve("");
     serve.env("CLEAR_TOKEN_URL", format!("{}/company/token", fleet.clear.url()));
+    serve.env("CLEAR_ACCESS_TOKEN", "a token that is held");
     let gateway = Server::start(serve.env("CLEAR_GATEWAY_KEY", KEY)).await;
     let headers =
         format!("x-cleartax-auth-token: {KEY}\r\nX-Clear-Client-Secret: {}", fleet.clear.secret());
@@ -113,8 +118,16 @@ async fn changed_files_are_followed_and_a_lost_one_changes_nothing() {
     let derived = Server::start(&mut serve).await;
     let set =
         Server::start(serve.env("CLEAR_GATEWAY_KEY_FILE", fleet.file("key", "short\r\n"))).await;
-    let old_key = derived.key("old").await;
-    assert_eq!(set.key("old").await, "short");
+    let old_key = run(command("key")
+        .env("CLEAR_BASE_URL", &fleet.base_url)
+        .env("CLEAR_CLIENT_SECRET", "old"))
+    .await
+    .stdout
+    .trim()
+    .to_owned();
+    // Clear refuses the old secret, so a key that the gateway knows gets 503.
+    assert_eq!(derived.get(CONFIG, &old_key).await.status(), 503);
+    assert_eq!(set.get(CONFIG, "short").await.status(), 503);
 
     fleet.file("secret", fleet.clear.secret());
     fleet.file("key", KEY);
@@ -131,21 +144,6 @@ async fn changed_files_are_followed_and_a_lost_one_changes_nothing() {
     eventually(async || set.log().contains("CLEAR_GATEWAY_KEY_FILE cannot be read")).await;
     assert_eq!(set.get(CONFIG, KEY).await.status(), 200);
     assert_eq!(set.log().matches("short enough to guess").count(), 1);
-}
-
-#[tokio::test]
-async fn a_new_secrets_key_is_given_out_only_once_its_token_has_been_asked_for() {
-    let fleet = Fleet::start().await;
-    let mut serve = fleet.serve("");
-    let file = fleet.file("secret", fleet.clear.secret());
-    serve.env_remove("CLEAR_CLIENT_SECRET").env("CLEAR_CLIENT_SECRET_FILE", file);
-    let gateway = Server::start(&mut serve).await;
-    let key = gateway.key(fleet.clear.secret()).await;
-    assert_eq!(gateway.get(CONFIG, &key).await.status(), 200);
-
-    fleet.file("secret", "another workspace's");
-    eventually(async || gateway.ask("another workspace's").await.0 == 200).await;
-    assert_eq!(fleet.token_requests(), 2);
 }
 
 #[tokio::test]

@@ -69,3 +69,24 @@ async fn a_flag_allows_plain_http_beyond_loopback() {
     gateway.url = gateway.url.replace("0.0.0.0", "127.0.0.1");
     assert_eq!(gateway.ask(fleet.clear.secret()).await.0, 200);
 }
+
+#[tokio::test]
+async fn a_renewed_certificate_is_served_once_its_key_matches() {
+    let (fleet, old, new) = (Fleet::start().await, Authority::new(), Authority::new());
+    let mut serve = fleet.serve("");
+    serve.arg("--tls-cert").arg(fleet.file("cert", &old.certificate));
+    let gateway = Server::start(serve.arg("--tls-key").arg(fleet.file("key", &old.key))).await;
+    let url = gateway.url.replace("127.0.0.1", "localhost") + "/-/live";
+    let is_signed_by = async |authority: &Authority| {
+        let mut curl = program("curl");
+        curl.arg("--cacert").arg(fleet.file("root", &authority.root));
+        run(curl.args(["-sSf", &url])).await.code == 0
+    };
+
+    fleet.file("cert", &new.certificate);
+    gateway.logs("the last good certificate stays in use").await;
+    assert!(is_signed_by(&old).await);
+    fleet.file("key", &new.key);
+    gateway.logs("the listener's certificate changed").await;
+    assert!(is_signed_by(&new).await && !is_signed_by(&old).await);
+}

@@ -4,6 +4,7 @@
 
 mod check;
 mod clients;
+mod config;
 mod fake;
 mod faults;
 mod forwarding;
@@ -12,7 +13,11 @@ mod keys;
 mod large;
 mod limits;
 mod listening;
+mod monitoring;
+mod reloading;
+mod secret_changes;
 mod stopping;
 #[path = "../support/mod.rs"]
 mod support;
 mod tasks;
+mod workspaces;

@@ -1,10 +1,10 @@
-//! SIGTERM and SIGINT.
+//! SIGTERM, SIGINT, and SIGHUP to a command other than `serve`.
 
 use clear_auth::testing::Fault;
 use tokio::io::AsyncWriteExt;
 
 use crate::{
-    harness::{Fleet, KEY, eventually, finish, rest, run},
+    harness::{Fleet, KEY, eventually, finish, program, rest, run},
     support::{
         SECOND,
         process::signal,
@@ -66,4 +66,49 @@ async fn the_command_saves_a_token_in_flight() {
         assert_eq!((ran.code, ran.stdout.as_str()), (code, ""));
         assert_saved(&fleet).await;
     }
+}
+
+/// A closed terminal sends SIGHUP twice.
+#[tokio::test]
+async fn hangups_stop_the_command_only_once_its_token_is_saved() {
+    let fleet = Fleet::start().await;
+    fleet.clear.fail_next(Fault::Stall(4 * SECOND));
+    let child = fleet.command("rotate").spawn().unwrap();
+    eventually(async || fleet.token_requests() == 1).await;
+    signal(&child, "HUP").await;
+    signal(&child, "HUP").await;
+
+    assert_eq!(finish(child).await.code, 129);
+    assert_saved(&fleet).await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn under_nohup_a_hangup_is_still_ignored() {
+    let fleet = Fleet::start().await;
+    fleet.clear.fail_next(Fault::Stall(2 * SECOND));
+    let token = fleet.command("token");
+    let mut nohup = program("nohup");
+    nohup.arg(token.as_std().get_program()).arg("token").stdout(std::process::Stdio::piped());
+    nohup.envs(token.as_std().get_envs().map(|(name, value)| (name, value.unwrap())));
+    let child = nohup.spawn().unwrap();
+    eventually(async || fleet.token_requests() == 1).await;
+    signal(&child, "HUP").await;
+
+    let ran = finish(child).await;
+    assert_eq!((ran.code, ran.stdout.trim()), (0, &*fleet.clear.token().unwrap()));
+}
+
+#[tokio::test]
+async fn during_the_shutdown_delay_it_is_unready_but_serves() {
+    let fleet = Fleet::start().await;
+    let mut gateway = fleet.gateway("--shutdown-delay 10m --monitor-listen 0").await;
+    signal(&gateway.child, "TERM").await;
+    eventually(async || gateway.page("ready", "").await.0 == 503).await;
+    assert_eq!(gateway.monitor("/-/ready").await.0, 503);
+    assert_eq!((gateway.call(KEY).await, gateway.monitor("/-/live").await.0), (200, 200));
+
+    // A second signal ends the delay.
+    signal(&gateway.child, "TERM").await;
+    assert_eq!(gateway.exit_code().await, 0);
 }

@@ -1,4 +1,4 @@
-//! `token --json`, `token --refused` and `retry`.
+//! `token --json`, `token --refused` and `retry`, and a wrong argument.
 
 use clear_auth::testing::Fault;
 use futures_util::future::join_all;
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::{
-    harness::{Fleet, Ran, finish, run},
+    harness::{Fleet, Ran, command, finish, run},
     support::SECOND,
 };
 
@@ -95,4 +95,39 @@ async fn a_slow_reply_is_waited_for() {
     fleet.clear.fail_next(Fault::Stall(32 * SECOND));
     let ran = run(&mut fleet.command("token")).await;
     assert_eq!((ran.stdout.trim(), fleet.token_requests()), (&*fleet.clear.token().unwrap(), 1));
+}
+
+#[tokio::test]
+async fn with_a_mistyped_store_retry_requests_nothing_and_no_command_leaves_a_folder() {
+    let fleet = Fleet::start().await;
+    run(&mut fleet.command("token")).await;
+    for (task, code) in [("retry", 2), ("status", 0), ("check", 0), ("key", 0)] {
+        let ran = run(fleet.command(task).env("CLEAR_TOKEN_STORE", fleet.path("stor/e"))).await;
+        assert_eq!((ran.code, fleet.token_requests()), (code, 1), "{task}: {ran:?}");
+        assert_eq!(ran.stderr.contains("found no record"), task == "retry");
+        assert!(!fleet.path("stor").exists(), "{task}");
+    }
+}
+
+#[tokio::test]
+async fn replacing_a_token_that_the_store_never_had_earns_a_warning() {
+    let fleet = Fleet::start().await;
+    assert!(refused(&fleet, "a token from elsewhere").await.stderr.contains("found no record"));
+    assert!(!run(&mut fleet.command("rotate")).await.stderr.contains("found no record"));
+    let ran = run(fleet.command("rotate").env("CLEAR_TOKEN_STORE", fleet.path("other"))).await;
+    assert!(ran.code == 0 && ran.stderr.contains("found no record"), "{ran:?}");
+}
+
+#[tokio::test]
+async fn a_misspelt_argument_is_answered_with_what_could_stand_there() {
+    let cases = [
+        ("serve --lisen 0", "`--listen`", "`rotate`"),
+        ("status --jsn", "`--json`", "`--listen`"),
+        ("rotate --confg x", "`--config`", "`serve`"),
+        ("srve", "`serve`", "`--listen`"),
+    ];
+    for (arguments, offered, not_offered) in cases {
+        let Ran { code, stderr, .. } = run(&mut command(arguments)).await;
+        assert!(code == 2 && stderr.contains(offered) && !stderr.contains(not_offered), "{stderr}");
+    }
 }

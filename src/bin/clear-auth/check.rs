@@ -1,30 +1,161 @@
-//! `check`: one screen that says what works. It requests no token and writes no record.
+//! `check`: one screen that says what works. It requests no token and writes no token record.
 //!
-//! A failed line does not stop the rest. The exit code is that of the first one.
+//! A failed line does not stop the rest. The exit code is that of the first failed line. With a
+//! config file, each workspace gets its own group of lines.
 
 use std::{
+    collections::HashMap,
     io::{self, Write},
     time::Duration,
 };
 
-use clear_auth::{Builder, Error, TokenManager, Transport};
+use clear_auth::{Error, TokenManager, Transport};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::{LocalBoxFuture, Shared},
+    stream,
+};
 use http::{Request, Uri};
 
-use crate::{failure::Failure, report, variables};
+use crate::{
+    config::{self, Credentials, Definition, Files, Owners, Selection, Stores, variables},
+    failure::Failure,
+    report,
+};
 
 /// Longer than the library's limit on connecting, whose error says more.
 const ANSWER_LIMIT: Duration = Duration::from_secs(15);
+/// How many workspaces may wait for their store or for Clear at the same time.
+const AT_ONCE: usize = 64;
 const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
+const NEEDS_SETTINGS: &str = "the settings must be right first";
 
+/// The lines of one workspace.
 #[derive(Default)]
 struct Screen {
+    text: String,
     /// The subject and exit code of each line that failed.
     failed: Vec<(&'static str, u8)>,
 }
 
+/// A request to one origin. Workspaces with the same origin and CA file share it, so that a large
+/// file does not send Clear a request for each workspace.
+type Attempt = Shared<LocalBoxFuture<'static, Result<String, Failure>>>;
+
+/// What the checks of several workspaces have in common.
+#[derive(Default)]
+struct Checker<'a> {
+    stores: Stores,
+    owners: Owners<'a>,
+    attempts: HashMap<(String, Option<&'a str>), Attempt>,
+}
+
+pub async fn run(selection: &Selection) -> Result<(), Failure> {
+    let all = selection.load()?;
+    let chosen = selection.some_of(&all)?;
+    let mut checker = Checker::default();
+    if let [only] = chosen {
+        checker.owners = Owners::of_others(only, &all);
+    }
+    let checks = stream::iter(chosen).map(|definition| checker.check(definition));
+    let mut screens = checks.buffered(AT_ONCE).zip(stream::iter(chosen));
+
+    let (mut subjects, mut exit_code) = (Vec::new(), None);
+    while let Some((screen, definition)) = screens.next().await {
+        let _ = io::stdout().write_all(screen.text.as_bytes());
+        for (subject, code) in screen.failed {
+            exit_code.get_or_insert(code);
+            subjects.push(match definition.is_from_file() {
+                true => format!("{subject} of `{}`", definition.name),
+                false => subject.to_owned(),
+            });
+        }
+    }
+    exit_code.map_or(Ok(()), |code| {
+        Err(Failure { code, message: format!("the check failed: {}", subjects.join(", ")) })
+    })
+}
+
+impl<'a> Checker<'a> {
+    /// Checks the settings and keys now. The future checks the store and the network.
+    fn check(&mut self, definition: &'a Definition) -> impl Future<Output = Screen> + use<'a> {
+        let mut screen = Screen::default();
+        if definition.is_from_file() {
+            screen.text = format!("workspace {}\n", definition.name);
+        }
+        // The exclusion keeps the token off the request that tries the network.
+        let tokens = definition.manager(&mut self.stores, |builder| builder.exclude_path("/"));
+        let base_url = tokens.clone().map(|it| format!("the base URL is {}", it.base_url()));
+        screen.result("settings", base_url);
+        let tokens = tokens.ok();
+        if let Some(Err(failure)) = tokens.as_ref().map(|it| self.keys(definition, it, &mut screen))
+        {
+            screen.result("keys", Err(failure));
+        }
+        let network = tokens.clone().or_else(|| with_network_settings_only(definition));
+        let attempts = network.map(|tokens| self.attempts(definition, &tokens));
+
+        async move {
+            match &tokens {
+                Some(tokens) => store(definition, tokens, &mut screen).await,
+                None => screen.line("skip", "store", NEEDS_SETTINGS),
+            }
+            screen.line("info", "proxy", &proxy());
+            if attempts.is_none() {
+                screen.line("skip", "Clear", NEEDS_SETTINGS);
+            }
+            for (subject, attempt) in attempts.into_iter().flatten() {
+                screen.result(subject, attempt.await);
+            }
+            screen
+        }
+    }
+
+    /// Applies the gateway's rules for secrets and keys. A derived key gets no line.
+    fn keys(
+        &mut self,
+        definition: &'a Definition,
+        tokens: &TokenManager,
+        screen: &mut Screen,
+    ) -> Result<(), Failure> {
+        let mut files = Files::default();
+        let mut credentials = Credentials::read(definition, &mut files)?;
+        credentials.read_keys(definition, tokens.base_url(), &mut files)?;
+        self.owners.claim(definition, &credentials)?;
+        // The variables may be those of an app, which needs no key.
+        if definition.is_from_file() {
+            credentials.require_key(definition)?;
+        }
+        for key in credentials.keys.iter().filter(|key| !key.is_derived) {
+            match key.weakness(definition) {
+                Some(warning) => screen.line("warn", "keys", &warning),
+                None => screen.line("ok", "keys", &format!("`{}` can be read", key.name)),
+            }
+        }
+        Ok(())
+    }
+
+    /// One attempt for the base URL's origin, and another if the token URL has its own.
+    fn attempts(
+        &mut self,
+        definition: &'a Definition,
+        tokens: &TokenManager,
+    ) -> Vec<(&'static str, Attempt)> {
+        let base_origin = origin(tokens.base_url());
+        let token_origin = definition.text("token_url").and_then(origin);
+        let token_origin = token_origin.filter(|it| Some(it) != base_origin.as_ref());
+        let mut attempt = |origin: String| {
+            let entry = self.attempts.entry((origin.clone(), definition.text("ca_file")));
+            entry.or_insert_with(|| reach(tokens.clone(), origin).boxed_local().shared()).clone()
+        };
+        let origins = [("Clear", base_origin), ("token URL", token_origin)].into_iter();
+        origins.filter_map(|(subject, origin)| Some((subject, attempt(origin?)))).collect()
+    }
+}
+
 impl Screen {
-    fn line(&self, mark: &str, subject: &str, text: &str) {
-        let _ = writeln!(io::stdout(), "{mark:<6}{subject:<11}{text}");
+    fn line(&mut self, mark: &str, subject: &str, text: &str) {
+        self.text += &format!("{mark:<6}{subject:<11}{text}\n");
     }
 
     fn result(&mut self, subject: &'static str, result: Result<String, Failure>) {
@@ -38,36 +169,22 @@ impl Screen {
     }
 }
 
-pub async fn run() -> Result<(), Failure> {
-    let mut screen = Screen::default();
-    let tokens = TokenManager::from_env();
-    let base_url = tokens.clone().map(|it| format!("the base URL is {}", it.base_url()));
-    screen.result("settings", base_url.map_err(Into::into));
-    match &tokens {
-        Ok(tokens) => store(tokens, &mut screen).await,
-        Err(_) => screen.line("skip", "store", "the settings must be right first"),
-    }
-    network(&mut screen).await;
-
-    let subjects: Vec<_> = screen.failed.iter().map(|(subject, _)| *subject).collect();
-    screen.failed.first().map_or(Ok(()), |&(_, code)| {
-        Err(Failure { code, message: format!("the check failed: {}", subjects.join(", ")) })
-    })
-}
-
-async fn store(tokens: &TokenManager, screen: &mut Screen) {
-    if matches!(variables::client_secret(), Ok(None)) {
+async fn store(definition: &Definition, tokens: &TokenManager, screen: &mut Screen) {
+    if !definition.has_secret() {
         return screen.line("skip", "store", "a token from the portal needs none");
     }
     if !tokens.has_shared_store() {
-        let risk = "CLEAR_TOKEN_STORE is not set, so processes would revoke each other's token";
-        return screen.line("warn", "store", risk);
+        let setting = definition.label("token_store");
+        let risk = format!("{setting} is not set, so processes would revoke each other's token");
+        return screen.line("warn", "store", &risk);
     }
     let status = match tokens.stored_status().await {
         Ok(status) => status,
         Err(error) => return screen.result("store", Err(error.into())),
     };
-    screen.line("ok", "store", "it can be read; writing a record is not tried");
+    let probed = tokens.probe_store().await.map_err(Into::into);
+    screen
+        .result("store", probed.map(|()| "it can be read, and a token could be saved".to_owned()));
     if status.updated_at().is_none() {
         let advice = "no record for this secret; beside a running app, that means another store, \
                       secret or URL than the app's";
@@ -82,39 +199,18 @@ async fn store(tokens: &TokenManager, screen: &mut Screen) {
     }
 }
 
-async fn network(screen: &mut Screen) {
-    screen.line("info", "proxy", &proxy());
-    let Some(tokens) = without_token() else {
-        return screen.line("skip", "Clear", "the settings must be right first");
-    };
-    let base_origin = tokens.base_url().parse().ok().and_then(|url| origin(&url));
-    let token_origin = variables::token_url().and_then(|url| origin(&url));
-    let token_origin = token_origin.filter(|it| Some(it) != base_origin.as_ref());
-    for (subject, origin) in [("Clear", base_origin), ("token URL", token_origin)] {
-        if let Some(origin) = origin {
-            screen.result(subject, reach(&tokens, &origin).await);
-        }
-    }
-}
-
-/// A manager whose client goes the app's way to Clear, and puts no token on a request for `/`.
-fn without_token() -> Option<TokenManager> {
-    let build = |builder: Builder| builder.exclude_path("/").build().ok();
-    Builder::from_env().ok().and_then(build).or_else(|| build(network_settings()?))
-}
-
-/// Only the settings that the network needs, for when one of the others is wrong.
-fn network_settings() -> Option<Builder> {
+/// Lets the network be tried although some other setting is wrong.
+fn with_network_settings_only(definition: &Definition) -> Option<TokenManager> {
     let mut transport = Transport::builder();
-    if let Some(path) = variables::text("CLEAR_CA_FILE") {
-        transport = transport.root_certificate(std::fs::read(path).ok()?);
+    if let Some(path) = definition.text("ca_file") {
+        transport = transport.root_certificate(std::fs::read(config::expand_home(path)).ok()?);
     }
-    let builder = TokenManager::builder(variables::text("CLEAR_BASE_URL")?, "never sent");
-    Some(builder.transport(transport.build().ok()?))
+    let builder = TokenManager::builder(definition.text("base_url")?, "never sent");
+    builder.transport(transport.build().ok()?).exclude_path("/").build().ok()
 }
 
-/// Any answer shows that the way is open, whatever its status.
-async fn reach(tokens: &TokenManager, origin: &str) -> Result<String, Failure> {
+/// Any answer shows that the origin can be reached, whatever its status.
+async fn reach(tokens: TokenManager, origin: String) -> Result<String, Failure> {
     let request = Request::get(format!("{origin}/")).body(String::new());
     let request = request.map_err(|error| Failure::usage(error.to_string()))?;
     let status = match tokio::time::timeout(ANSWER_LIMIT, tokens.client()?.send(request)).await {
@@ -131,7 +227,8 @@ async fn reach(tokens: &TokenManager, origin: &str) -> Result<String, Failure> {
     Ok(format!("{origin} answers over {over} ({status} for / without a token)"))
 }
 
-fn origin(url: &Uri) -> Option<String> {
+fn origin(url: &str) -> Option<String> {
+    let url: Uri = url.parse().ok()?;
     let authority = url.authority().filter(|it| !it.as_str().contains('@'))?;
     Some(format!("{}://{authority}", url.scheme()?).to_ascii_lowercase())
 }

@@ -1,11 +1,14 @@
-//! Exit codes. Scripts depend on them, so they never change.
+//! Why a command failed: a message and an exit code. Scripts depend on the codes, so they never
+//! change.
 
 use std::{io, net::SocketAddr};
 
 use clear_auth::{Error, ErrorKind};
 
+#[derive(Clone)]
 pub struct Failure {
     pub code: u8,
+    /// Empty if the failure has been reported already.
     pub message: String,
 }
 

@@ -1,4 +1,4 @@
-//! `fake`: the library's fake Clear as a program.
+//! `fake`: the library's fake Clear as a program, for tests in other languages.
 
 use std::{
     io::{self, Write},
@@ -6,9 +6,9 @@ use std::{
     time::Duration,
 };
 
-use clear_auth::{Quota, testing::FakeClear};
+use clear_auth::{Quota, Secret, testing::FakeClear};
 
-use crate::{arguments, failure::Failure, signals::Signals, variables};
+use crate::{failure::Failure, signals::Signals, values};
 
 const DEFAULT_SECRET: &str = "fake-secret";
 
@@ -24,7 +24,7 @@ Beyond loopback, name its host in the app's CLEAR_ALLOW_HTTP.";
 #[command(after_help = HELP)]
 pub struct Options {
     /// Where to listen. Port 0 picks a free one, and the URL is printed
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8289", value_parser = arguments::address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8289", value_parser = values::address)]
     listen: SocketAddr,
     /// The made-up secret that it accepts [default: CLEAR_CLIENT_SECRET, or else fake-secret]
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -44,7 +44,10 @@ struct Lifetime(Option<Duration>);
 pub async fn run(options: Options) -> Result<(), Failure> {
     let secret = match options.secret {
         Some(secret) => secret,
-        None => variables::client_secret()?.unwrap_or(DEFAULT_SECRET.into()).expose().await?,
+        None => {
+            let from_variables = Secret::from_env("CLEAR_CLIENT_SECRET")?;
+            from_variables.unwrap_or(DEFAULT_SECRET.into()).expose().await?
+        }
     };
     let mut signals = Signals::catch()?;
     let clear = FakeClear::standalone(options.listen, secret).await;
@@ -59,7 +62,6 @@ pub async fn run(options: Options) -> Result<(), Failure> {
 fn lifetime(text: &str) -> Result<Lifetime, &'static str> {
     match text {
         "never" => Ok(Lifetime(None)),
-        "0" | "0s" => Ok(Lifetime(Some(Duration::ZERO))),
-        _ => arguments::duration(text).map(|time| Lifetime(Some(time))),
+        _ => values::duration_or_zero(text).map(|time| Lifetime(Some(time))),
     }
 }

@@ -1,18 +1,22 @@
 //! The `clear-auth` command: the fleet's token, for operators, scripts and other languages.
 //!
-//! It is built on the library's public API alone.
+//! It is built on the library's public API alone. Each subcommand has a module, and all but `fake`
+//! get their workspaces from [`config`].
 
 #![forbid(unsafe_code)]
 
 mod arguments;
 mod check;
+mod config;
 mod failure;
 mod fake;
+mod key;
 mod report;
 mod serve;
 mod signals;
+mod status;
 mod task;
-mod variables;
+mod values;
 mod warnings;
 
 use std::{
@@ -29,7 +33,9 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(failure) => {
-            let _ = writeln!(io::stderr(), "clear-auth: {}", failure.message);
+            if !failure.message.is_empty() {
+                let _ = writeln!(io::stderr(), "clear-auth: {}", failure.message);
+            }
             ExitCode::from(failure.code)
         }
     }
@@ -42,7 +48,8 @@ fn run(command: Command) -> Result<(), Failure> {
     let result = runtime.block_on(async {
         match command {
             Command::Task(task) => task::run(task).await,
-            Command::Check => check::run().await,
+            Command::Check(selection) => check::run(&selection).await,
+            Command::Key(selection) => key::run(&selection),
             Command::Serve(options) => serve::run(options).await,
             Command::Fake(options) => fake::run(options).await,
         }

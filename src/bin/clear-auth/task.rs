@@ -1,4 +1,4 @@
-//! `token`, `status`, `rotate` and `retry`.
+//! `token`, `status`, `rotate` and `retry`: the subcommands that do one thing with the shared token.
 //!
 //! A token that Clear has issued is the only live one, so none of them exits with a token request
 //! in flight, not even on a signal.
@@ -11,40 +11,106 @@ use std::{
 use clear_auth::{Builder, Error, State, StoreOutage, Token, TokenManager};
 use serde_json::Value;
 
-use crate::{arguments::Task, failure::Failure, report, signals::Signals, variables, warnings};
+use crate::{
+    config::{Credentials, Definition, Files, Owners, Selection, Stores},
+    failure::Failure,
+    report,
+    signals::{Hangup, Signals},
+    status, warnings,
+};
 
 /// Enough to take over from a dead replica (20 s) and then wait for a slow Clear (60 s).
 const MAX_WAIT: Duration = Duration::from_secs(90);
 /// Far more than any token.
 const MAX_INPUT: u64 = 16 * 1024;
 
+#[derive(clap::Subcommand)]
+pub enum Task {
+    /// Print the shared token. Asks Clear only if there is no good one
+    Token {
+        /// Print one JSON object, with the expiry
+        #[arg(long)]
+        json: bool,
+        /// Read a token that got 401 from standard input, and print the one to retry with
+        #[arg(long)]
+        refused: bool,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// Show the token's state and the quota. Never asks Clear or shows the token
+    Status {
+        /// Print one JSON object, or an array of them for a whole config file
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// Replace a leaked token for the whole fleet, within the budget
+    Rotate(Selection),
+    /// End the fleet's back-off once its cause is fixed. Revokes no good token
+    Retry(Selection),
+}
+
 pub async fn run(task: Task) -> Result<(), Failure> {
     warnings::hold();
-    // The variables may be those of an app that goes on without its store. A run that did so would
-    // revoke that app's token, and exit before its request could be counted.
-    let tokens = Builder::from_env()?.max_wait(MAX_WAIT).store_outage(StoreOutage::Wait).build()?;
-    // Without a secret no token is ever requested, so none can be revoked.
-    if !tokens.has_shared_store() && variables::client_secret()?.is_some() {
-        return Err(Failure::usage(
-            "CLEAR_TOKEN_STORE is not set. Without the store that your apps use, this command \
-             cannot see their token, and a new one would revoke it",
-        ));
+    let (Task::Token { selection, .. }
+    | Task::Status { selection, .. }
+    | Task::Rotate(selection)
+    | Task::Retry(selection)) = &task;
+    let all = selection.load()?;
+    if let (Task::Status { json, .. }, true) = (&task, selection.is_whole_file()) {
+        let mut stores = Stores::default();
+        let managers = all.iter().map(|it| (it, manager(it, &mut stores))).collect();
+        return status::print_all(managers, *json).await;
+    }
+    let definition = selection.one_of(&all)?;
+    run_on(definition, &all, &task).await.map_err(|failure| definition.locate(failure))
+}
+
+async fn run_on(definition: &Definition, all: &[Definition], task: &Task) -> Result<(), Failure> {
+    let tokens = manager(definition, &mut Stores::default())?;
+    if all.len() > 1 && !matches!(task, Task::Status { .. }) {
+        let credentials = Credentials::read(definition, &mut Files::default())?;
+        Owners::of_others(definition, all).claim(definition, &credentials)?;
     }
     let refused = matches!(task, Task::Token { refused: true, .. }).then(read_token).transpose()?;
 
-    let mut signals = Signals::catch()?;
-    let output = tokio::select! {
-        output = execute(task, refused, &tokens) => output?,
-        code = signals.next() => return Err(stop(&tokens, &mut signals, code).await),
+    let (mut signals, mut hangup) = (Signals::catch()?, Hangup::catch_unless_ignored()?);
+    let code = tokio::select! {
+        output = execute(task, refused, definition, &tokens) => {
+            return Ok(writeln!(io::stdout(), "{}", output?)?);
+        }
+        code = signals.next() => code,
+        () = hangup.next() => Hangup::EXIT_CODE,
     };
-    Ok(writeln!(io::stdout(), "{output}")?)
+    Err(stop(&tokens, &mut signals, code).await)
+}
+
+fn manager(definition: &Definition, stores: &mut Stores) -> Result<TokenManager, Failure> {
+    // The settings may be those of an app that goes on without its store. A run that did so would
+    // revoke that app's token, and exit before its request could be counted.
+    let adjust = |builder: Builder| builder.max_wait(MAX_WAIT).store_outage(StoreOutage::Wait);
+    let tokens = definition.manager(stores, adjust)?;
+    // Without a secret no token is ever requested, so none can be revoked.
+    if !tokens.has_shared_store() && definition.has_secret() {
+        return Err(Failure::usage(format!(
+            "{} is not set. Without the store that your apps use, this command cannot see their \
+             token, and a new one would revoke it",
+            definition.label("token_store"),
+        )));
+    }
+    Ok(tokens)
 }
 
 async fn execute(
-    task: Task,
+    task: &Task,
     refused: Option<Token>,
+    definition: &Definition,
     tokens: &TokenManager,
 ) -> Result<String, Failure> {
+    if matches!(task, Task::Retry(_) | Task::Rotate(_)) || refused.is_some() {
+        expect_record(task, definition, tokens).await?;
+    }
     Ok(match task {
         Task::Token { json, .. } => {
             let token = match refused {
@@ -56,21 +122,46 @@ async fn execute(
                 let _ = writeln!(io::stderr(), "clear-auth: {error}");
             }
             let token = token?;
-            if json { report::token_json(&token) } else { token.expose().to_owned() }
+            if *json { report::token_json(&token) } else { token.expose().to_owned() }
         }
-        Task::Status { json: false } => report::table(&tokens.stored_status().await?),
-        Task::Status { json: true } => {
+        Task::Status { json: false, .. } => report::table(&tokens.stored_status().await?),
+        Task::Status { json: true, .. } => {
             serde_json::to_string(&tokens.stored_status().await?).map_err(io::Error::from)?
         }
-        Task::Rotate => {
+        Task::Rotate(_) => {
             let rotated = tokens.rotate().await;
             format!("The token was replaced.\n{}", save(tokens, rotated).await?)
         }
-        Task::Retry => {
+        Task::Retry(_) => {
             let retried = tokens.retry_now().await;
             format!("The back-off has ended.\n{}", save(tokens, retried).await?)
         }
     })
+}
+
+/// For the tasks that act on an earlier token or fault. If the store has no record of one, it is
+/// probably not the apps' store, and a token request would revoke the apps' token.
+///
+/// `retry` then stops, as it has no back-off to end. The others only warn: a leaked or dead token
+/// must still be replaceable after a store has lost its record.
+async fn expect_record(
+    task: &Task,
+    definition: &Definition,
+    tokens: &TokenManager,
+) -> Result<(), Failure> {
+    if !definition.has_secret() || tokens.stored_status().await?.updated_at().is_some() {
+        return Ok(());
+    }
+    let (store, url) = (definition.label("token_store"), definition.label("base_url"));
+    let advice = format!("check that {store}, {url} and the secret are the same as the apps'");
+    if let Task::Retry(_) = task {
+        return Err(Failure::usage(format!(
+            "found no record for this secret in the store, so there is no back-off to end and \
+             nothing was requested; {advice}"
+        )));
+    }
+    tracing::warn!("found no record for this secret in the store, and started one; {advice}");
+    Ok(())
 }
 
 /// Saves a new token, which the fleet cannot get otherwise, and gives the status.
@@ -79,6 +170,8 @@ async fn save(tokens: &TokenManager, token: Result<Token, Error>) -> Result<Stri
     token.and(saved).map(|()| report::table(&tokens.status()))
 }
 
+/// Saves any token that is on its way. SIGHUP does not count as a second signal, because a closed
+/// terminal sends it twice: once from the shell and once from the kernel.
 async fn stop(tokens: &TokenManager, signals: &mut Signals, code: u8) -> Failure {
     if tokens.status().state() == State::Refreshing {
         let note = "waiting to save the token on its way; a second signal abandons it";

@@ -1,4 +1,5 @@
-//! Holds the library's warnings back. After a failure they would only repeat the error.
+//! Collects the library's warnings during a short command, and prints them only if the command
+//! succeeds. After a failure they would only repeat the error.
 
 use std::{
     io::{self, Write},

@@ -1,6 +1,7 @@
 //! Starts the command, and talks to it.
 
 mod fleet;
+mod group;
 mod server;
 
 use std::{fs, path::Path, process::Stdio};
@@ -13,7 +14,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use self::{fleet::Fleet, server::Server};
+pub use self::{fleet::Fleet, group::Group, server::Server};
 use crate::support::{MINUTE, ms};
 
 pub const TOKEN_PATH: &str = "/integration/v1/authz/token";

@@ -8,11 +8,11 @@ use tokio::{
     time::timeout,
 };
 
-use super::{SECRET_HEADER, TOKEN_PATH, announced, json, read, rest};
+use super::{SECRET_HEADER, TOKEN_PATH, announced, eventually, json, read, rest};
 use crate::support::{
     MINUTE,
     process::signal,
-    servers::{TOKEN_HEADER, plain_reqwest},
+    servers::{CONFIG, TOKEN_HEADER, plain_reqwest},
 };
 
 /// A running `serve` or `fake`.
@@ -65,6 +65,31 @@ impl Server {
         let request =
             format!("{method_and_target} HTTP/1.1\r\nconnection: close\r\n{headers}\r\n\r\n");
         rest(self.send(request).await).await
+    }
+
+    /// The status of a business call with this key.
+    pub async fn call(&self, key: &str) -> u16 {
+        self.get(CONFIG, key).await.status().as_u16()
+    }
+
+    /// The status and the body of a path under `/-/` on the main address.
+    pub async fn page(&self, name: &str, key: &str) -> (u16, String) {
+        let response = self.get(&format!("/-/{name}"), key).await;
+        (response.status().as_u16(), response.text().await.unwrap())
+    }
+
+    /// The same on the address of `--monitor-listen`.
+    pub async fn monitor(&self, path: &str) -> (u16, String) {
+        self.logs("monitoring on ").await;
+        let log = self.log();
+        let url = log.split("monitoring on ").nth(1).unwrap().split(['\n', '"']).next().unwrap();
+        let response = plain_reqwest().get(format!("{url}{path}")).send().await.unwrap();
+        (response.status().as_u16(), response.text().await.unwrap())
+    }
+
+    /// Waits until the log holds `text`.
+    pub async fn logs(&self, text: &str) {
+        eventually(async || self.log().contains(text)).await;
     }
 
     pub fn log(&self) -> String {

@@ -2,55 +2,72 @@
 
 use std::sync::Arc;
 
-use clear_auth::TokenManager;
+use arc_swap::ArcSwap;
+use clear_auth::Error;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
 
 use super::{
-    Options,
     access::{AccessLog, Style},
     connection::{Exchange, Handler},
-    forward::{Forwarder, Upstream},
     headers,
-    keys::Keys,
     log::Log,
-    monitoring::Monitoring,
+    monitoring::{Audience, Monitoring, Page},
     reply::{Answer, Outcome, Refusal},
-    token_path::TokenPath,
+    routes::{Route, Routes},
+    session::Session,
 };
-use crate::{failure::Failure, variables};
+use crate::failure::Failure;
 
+/// Answers on the main address.
 pub struct Gateway {
-    keys: Arc<Keys>,
+    pub routes: Arc<ArcSwap<Routes>>,
+    pub monitoring: Monitoring,
     access: Arc<AccessLog>,
-    tokens: TokenManager,
-    token_path: TokenPath,
-    monitoring: Monitoring,
-    forwarder: Forwarder,
 }
 
+/// Answers on `--monitor-listen`, where nothing is forwarded and no key is given out.
+pub struct Monitor(pub Arc<Gateway>);
+
 impl Gateway {
-    pub async fn new(tokens: TokenManager, options: &Options, log: Log) -> Result<Self, Failure> {
+    /// It has no routes until a [`Reloader`](super::reload::Reloader) gives it some.
+    pub fn new(log: Log, style: Style) -> Result<Self, Failure> {
         // First, so that every metric finds the recorder.
-        let monitoring = Monitoring::install(tokens.clone())?;
-        let keys = Arc::new(Keys::from_env(tokens.base_url()).await?);
-        let upstream = Upstream::new(options.client_timeout, options.upstream_timeout);
-        Ok(Self {
-            keys: keys.clone(),
-            access: AccessLog::new(log, Style::default(), move |text| {
-                keys.current().appear_in(text)
-            }),
-            token_path: TokenPath::new(variables::token_url().as_ref()),
-            monitoring,
-            forwarder: upstream.forwarder(tokens.clone(), variables::client_secret()?.is_some())?,
-            tokens,
-        })
+        let monitoring = Monitoring::install()?;
+        let routes = Arc::<ArcSwap<Routes>>::default();
+        let for_log = routes.clone();
+        let access = AccessLog::new(log, style, move |text| for_log.load().has_credential_in(text));
+        Ok(Self { routes, monitoring, access })
     }
 
-    pub async fn upkeep(&self) {
-        self.monitoring.upkeep();
-        self.keys.reload(&self.tokens).await;
+    /// The token endpoint: gives a key to a program that shows the secret, or a key in its place.
+    async fn issue_key(
+        &self,
+        request: &Request<Incoming>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Answer, Refusal> {
+        let (session, key) = {
+            let shown = request.headers().get(headers::SECRET).filter(|it| !it.is_empty());
+            let shown = shown.ok_or(Refusal::SecretMissing)?.as_bytes();
+            let routes = self.routes.load();
+            let route = routes.for_secret(shown).or_else(|| routes.for_key(shown));
+            admit(route, exchange).ok_or(Refusal::SecretRejected)?
+        };
+        if request.method() != Method::GET {
+            return Err(Refusal::Method { allowed: "GET" });
+        }
+        if let Err(error) = session.require_token().await {
+            return Ok(as_clear_answered(error));
+        }
+        let grant = json!({ "access_token": &*key, "valid_till": null });
+        Ok(Answer::json(Outcome::KeyIssued, StatusCode::OK, &grant))
+    }
+
+    async fn monitor(&self, page: Page, headers: &HeaderMap) -> Answer {
+        let routes = self.routes.load_full();
+        let own = route_by_key(&routes, headers).filter(|route| route.session().is_some());
+        self.monitoring.answer(page, &routes, Audience::Program(own.map(|it| &*it.workspace))).await
     }
 }
 
@@ -64,42 +81,80 @@ impl Handler for Gateway {
         request: Request<Incoming>,
         exchange: &mut Exchange<'_>,
     ) -> Result<Answer, Refusal> {
-        let (method, path) = (request.method(), request.uri().path());
-        // Even over the limit, or a busy gateway would be restarted as dead.
-        if let Some(answer) = self.monitoring.answer(method, path).await {
-            return Ok(answer);
+        // Even over the limit, or a busy gateway would be restarted as dead. The rare paths are
+        // boxed, so that every connection does not pay for the size of their futures.
+        if let Some(page) = Page::of(&request) {
+            return Ok(Box::pin(self.monitor(page, request.headers())).await);
         }
         if exchange.over_limit {
             return Err(Refusal::TooManyConnections);
         }
         // The answer to TRACE is the request as Clear got it, token and all.
+        let method = request.method();
         if method == Method::CONNECT || method.as_str().eq_ignore_ascii_case("TRACE") {
             return Err(Refusal::Method {
                 allowed: "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS",
             });
         }
-        if self.token_path.matches(path) {
-            return self.issue_key(method, request.headers());
+        if self.routes.load().token_paths.contains(request.uri().path()) {
+            return Box::pin(self.issue_key(&request, exchange)).await;
         }
-        let keys = self.keys.current();
-        if !headers::tokens(request.headers()).any(|sent| keys.is_key(sent.as_bytes())) {
-            return Err(Refusal::NoKey);
-        }
-        self.forwarder.forward(request, exchange, keys.key()).await
+        let admitted = admit(route_by_key(&self.routes.load(), request.headers()), exchange);
+        let (session, key) = admitted.ok_or(Refusal::NoKey)?;
+        session.forward(request, exchange, &key).await
     }
 }
 
-impl Gateway {
-    fn issue_key(&self, method: &Method, headers: &HeaderMap) -> Result<Answer, Refusal> {
-        let keys = self.keys.current();
-        let sent = headers.get(headers::SECRET).filter(|it| !it.is_empty());
-        if !keys.is_secret(sent.ok_or(Refusal::SecretMissing)?.as_bytes()) {
-            return Err(Refusal::SecretRejected);
-        }
-        if method != Method::GET {
-            return Err(Refusal::Method { allowed: "GET" });
-        }
-        let grant = json!({ "access_token": keys.key(), "valid_till": null });
-        Ok(Answer::json(Outcome::KeyIssued, StatusCode::OK, &grant))
+impl Handler for Monitor {
+    fn access_log(&self) -> &Arc<AccessLog> {
+        &self.0.access
     }
+
+    async fn answer(
+        &self,
+        request: Request<Incoming>,
+        _: &mut Exchange<'_>,
+    ) -> Result<Answer, Refusal> {
+        let Some(page) = Page::of(&request) else {
+            let text = "this address serves /-/live, /-/ready, /-/status and /-/metrics\n";
+            let status = StatusCode::NOT_FOUND;
+            return Ok(Answer::own(Outcome::Monitoring, status, "text/plain", text.to_owned()));
+        };
+        Ok(self.0.monitoring.answer(page, &self.0.routes.load_full(), Audience::Operator).await)
+    }
+}
+
+/// The key may come in either token header, or in the secret's. Keys of two workspaces in one
+/// request are refused, because the request could be meant for either.
+fn route_by_key<'a>(routes: &'a Routes, headers: &HeaderMap) -> Option<&'a Route> {
+    let shown = headers::tokens(headers).chain(headers.get_all(headers::SECRET));
+    let mut found = shown.filter_map(|key| routes.for_key(key.as_bytes()));
+    let first = found.next()?;
+    found.all(|other| Arc::ptr_eq(&other.workspace, &first.workspace)).then_some(first)
+}
+
+/// Names the caller in the log, and gives the session that serves it and its key.
+fn admit(route: Option<&Route>, exchange: &mut Exchange<'_>) -> Option<(Arc<Session>, Arc<str>)> {
+    let route = route?;
+    let session = route.session()?.clone();
+    if let Some(caller) = &route.caller {
+        exchange.identify(caller);
+    }
+    Some((session, route.key.clone()))
+}
+
+/// For a token request that fails: the status and error codes that Clear gave the gateway, which a
+/// program would have seen itself. A failure with no such reply is the gateway's usual 503.
+fn as_clear_answered(error: Error) -> Answer {
+    let status = error.status().filter(|it| it.is_client_error() || it.is_server_error());
+    let errors = (!error.details().is_empty()).then(|| json!({ "errors": error.details() }));
+    let mut answer = Answer::from(Refusal::NoToken(error));
+    if let Some(status) = status {
+        if let Some(errors) = errors {
+            *answer.response.body_mut() =
+                Answer::json(answer.outcome, status, &errors).response.into_body();
+        }
+        *answer.response.status_mut() = status;
+    }
+    answer
 }

@@ -1,4 +1,4 @@
-//! Accepts connections, up to a limit.
+//! Accepts connections up to a limit, and starts a task for each.
 
 use std::{
     net::SocketAddr,
@@ -10,24 +10,31 @@ use std::{
     time::Duration,
 };
 
+use metrics::Gauge;
 use tokio::{net::TcpListener, task::JoinSet};
-use tokio_rustls::TlsAcceptor;
 
-use super::{Options, connection::Connection, gateway::Gateway, tls};
+use super::{
+    Options,
+    connection::{Connection, Handler},
+    tls::Certificate,
+};
 use crate::failure::Failure;
 
 /// Connections past the limit that are kept briefly, to be told so. Any more are closed at once.
 const OVERFLOW: usize = 128;
+/// The limit on the monitoring address.
+const MONITOR_CONNECTIONS: usize = 32;
 /// Open files for the store, token requests and the runtime.
 const SPARE_FILES: usize = 64;
-/// A failed `accept` usually means that files have run out, and at once it would fail again.
+/// A failed `accept` usually means that files have run out, and would fail again if repeated at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Certificate>,
     limit: usize,
+    open_connections: Gauge,
     client_timeout: Duration,
 }
 
@@ -40,9 +47,8 @@ pub struct Connections {
 }
 
 impl Listener {
-    pub async fn bind(options: &Options) -> Result<Self, Failure> {
-        let files = options.tls_cert.as_ref().zip(options.tls_key.as_ref());
-        let tls = files.map(|(certificate, key)| tls::acceptor(certificate, key)).transpose()?;
+    /// The address for programs.
+    pub async fn main(options: &Options, tls: Option<Certificate>) -> Result<Self, Failure> {
         if tls.is_none() && !options.allow_http && !options.listen.ip().to_canonical().is_loopback()
         {
             return Err(Failure::usage(
@@ -50,13 +56,30 @@ impl Listener {
                  add --tls-cert and --tls-key, or --allow-http on a network that you trust",
             ));
         }
-        let socket = TcpListener::bind(options.listen).await;
-        let socket = socket.map_err(|error| Failure::cannot_listen(options.listen, &error))?;
+        Ok(Self {
+            tls,
+            limit: within_file_limit(options.max_connections.get().into()),
+            open_connections: metrics::gauge!("clear_auth_gateway_connections"),
+            ..Self::bind(options.listen, options).await?
+        })
+    }
+
+    /// The address for probes and Prometheus, if there is one. No credential crosses it, so it
+    /// needs no TLS.
+    pub async fn monitor(options: &Options) -> Result<Option<Self>, Failure> {
+        let Some(address) = options.monitor_listen else { return Ok(None) };
+        Self::bind(address, options).await.map(Some)
+    }
+
+    async fn bind(address: SocketAddr, options: &Options) -> Result<Self, Failure> {
+        let socket = TcpListener::bind(address).await;
+        let socket = socket.map_err(|error| Failure::cannot_listen(address, &error))?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,
-            tls,
-            limit: within_file_limit(options.max_connections.get().into()),
+            tls: None,
+            limit: MONITOR_CONNECTIONS,
+            open_connections: Gauge::noop(),
             client_timeout: options.client_timeout,
         })
     }
@@ -66,11 +89,11 @@ impl Listener {
     }
 
     /// Serves until `stop`, and then closes the port.
-    pub async fn accept_until(self, gateway: &Arc<Gateway>, stop: impl Future) -> Connections {
+    pub async fn accept_until(self, gateway: &Arc<impl Handler>, stop: impl Future) -> Connections {
         let (mut connections, mut stop) = (Connections::default(), pin!(stop));
         let Connections { admitted, overflow, draining } = &mut connections;
         loop {
-            metrics::gauge!("clear_auth_gateway_connections").set(admitted.len() as f64);
+            self.open_connections.set(admitted.len() as f64);
             let accepted = tokio::select! {
                 // Connections that have ended free their places before a new one is judged.
                 biased;
@@ -94,10 +117,11 @@ impl Listener {
                 client_timeout: self.client_timeout,
                 draining: draining.clone(),
             };
+            let tls = self.tls.as_ref().and_then(Certificate::acceptor);
             if !connection.over_limit {
-                admitted.spawn(connection.serve(stream, self.tls.clone()));
+                admitted.spawn(connection.serve(stream, tls));
             } else if overflow.len() < OVERFLOW {
-                overflow.spawn(connection.serve(stream, self.tls.clone()));
+                overflow.spawn(connection.serve(stream, tls));
             } else {
                 connection.refused(None, "too many connections");
             }
@@ -114,11 +138,13 @@ impl Connections {
     }
 }
 
-/// Raises the limit on open files to fit `wanted` connections, or gives how many do fit.
+/// Raises the limit on open files, and gives how many of the `wanted` connections then fit.
 fn within_file_limit(wanted: usize) -> usize {
     // Each may have a second one, to Clear.
     let needed = 2 * wanted + OVERFLOW + SPARE_FILES;
-    let files = rlimit::increase_nofile_limit(needed as u64).map_or(needed, |it| it as usize);
+    // As high as is allowed, since each workspace may also have a token request or a store open.
+    let files = rlimit::increase_nofile_limit(u64::MAX);
+    let files = files.map_or(needed, |it| it.try_into().unwrap_or(usize::MAX));
     if files >= needed {
         return wanted;
     }

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-/// What may wait to be written.
+/// How many bytes may wait to be written.
 const MAX_PENDING: usize = 2 * 1024 * 1024;
 /// How long lines gather after a write, before the next.
 const BATCH_TIME: Duration = Duration::from_millis(10);
@@ -35,13 +35,11 @@ struct State {
 }
 
 impl Log {
-    /// Starts the thread, and sends `tracing`'s events here too.
+    /// Starts the thread.
     pub fn start() -> io::Result<Self> {
         let log = Self::default();
-        let (writer, events) = (log.clone(), log.clone());
+        let writer = log.clone();
         thread::Builder::new().name("log".to_owned()).spawn(move || writer.write_batches())?;
-        let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::INFO);
-        subscriber.with_target(false).with_writer(move || events.clone()).init();
         Ok(log)
     }
 

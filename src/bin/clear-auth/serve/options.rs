@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, time::Duration};
 
-use crate::arguments;
+use crate::values;
 
 const HELP: &str = "\
 A program joins by putting the gateway's scheme, host and port in its base URL. Its token requests
@@ -10,15 +10,22 @@ get a gateway key, and its other requests go to Clear with the live token in the
 
 Set up by the same variables as the app (see `clear-auth --help`), and:
   CLEAR_GATEWAY_KEY   The key, or CLEAR_GATEWAY_KEY_FILE. By default it derives from the secret
+Or, for many workspaces, by --config; see docs/gateway.md. Changed files and SIGHUP reload it.
 
 /-/live, /-/ready, /-/status and /-/metrics need no key.";
 
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
 pub struct Options {
+    /// Serve every workspace in this TOML file, instead of the one in the CLEAR_ variables
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// Where to listen. Beyond loopback it needs --tls-cert or --allow-http. Port 0 picks a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8288", value_parser = arguments::address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8288", value_parser = values::address)]
     pub listen: SocketAddr,
+    /// Serve the paths under /-/ alone on a second address, in plain http and with every workspace's name
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    pub monitor_listen: Option<SocketAddr>,
     /// Serve https with this certificate chain, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
@@ -32,12 +39,27 @@ pub struct Options {
     #[arg(long, value_name = "COUNT", default_value = "1024")]
     pub max_connections: NonZeroU16,
     /// How long a client may stall while it sends a body or reads one
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = arguments::duration)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
     pub client_timeout: Duration,
     /// How long Clear may take to start its answer, before the client gets 504
-    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = arguments::duration)]
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = values::duration)]
     pub upstream_timeout: Duration,
-    /// How long requests under way may take after SIGTERM or SIGINT
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = arguments::duration)]
+    /// How long to go on serving after SIGTERM or SIGINT, while /-/ready answers 503
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = values::duration_or_zero)]
+    pub shutdown_delay: Duration,
+    /// How long requests under way may take once the port has closed
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
     pub drain_timeout: Duration,
+    /// The form of the log's lines, on standard error
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// Log requests for the paths under /-/ too
+    #[arg(long)]
+    pub log_probes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }

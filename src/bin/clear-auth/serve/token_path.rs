@@ -3,38 +3,45 @@
 //! The secret's header is dropped from every request in any case. This is so that a program which
 //! joins its URL untidily, as Clear may allow, still gets its key.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::HashSet};
 
 use http::Uri;
 use percent_encoding::percent_decode_str;
 
 const STANDARD: [&[u8]; 4] = [b"integration", b"v1", b"authz", b"token"];
 
-pub struct TokenPath {
-    /// The segments of `CLEAR_TOKEN_URL`'s path.
-    custom: Option<Vec<Vec<u8>>>,
+#[derive(Default)]
+pub struct TokenPaths {
+    /// The paths of the workspaces' own token URLs, in the form that [`normal_form`] gives.
+    custom: HashSet<Vec<u8>>,
 }
 
-impl TokenPath {
-    pub fn new(token_url: Option<&Uri>) -> Self {
-        let owned = |url: &Uri| segments(&decode(url.path())).into_iter().map(Vec::from).collect();
-        Self { custom: token_url.map(owned) }
+impl TokenPaths {
+    pub fn new<'a>(token_urls: impl Iterator<Item = &'a str>) -> Self {
+        let urls = token_urls.filter_map(|url| url.parse::<Uri>().ok());
+        let paths = urls.map(|url| normal_form(&segments(&decode(url.path()))));
+        let is_standard = |path: &Vec<u8>| ends_as_standard(&segments(path));
+        Self { custom: paths.filter(|path| !is_standard(path)).collect() }
     }
 
-    pub fn matches(&self, path: &str) -> bool {
+    pub fn contains(&self, path: &str) -> bool {
         let path = decode(path);
         let segments = segments(&path);
-        let tail = &segments[segments.len().saturating_sub(STANDARD.len())..];
-        same(tail, &STANDARD) || self.custom.as_ref().is_some_and(|custom| same(&segments, custom))
+        ends_as_standard(&segments)
+            || (!self.custom.is_empty() && self.custom.contains(&normal_form(&segments)))
     }
 }
 
-fn same(left: &[&[u8]], right: &[impl AsRef<[u8]>]) -> bool {
-    left.len() == right.len()
-        && left.iter().zip(right).all(|(a, b)| a.eq_ignore_ascii_case(b.as_ref()))
+fn ends_as_standard(segments: &[&[u8]]) -> bool {
+    let tail = segments.last_chunk::<{ STANDARD.len() }>();
+    tail.is_some_and(|tail| tail.iter().zip(STANDARD).all(|(a, b)| a.eq_ignore_ascii_case(b)))
 }
 
-pub fn decode(path: &str) -> Cow<'_, [u8]> {
+fn normal_form(segments: &[&[u8]]) -> Vec<u8> {
+    segments.join(&b'/').to_ascii_lowercase()
+}
+
+fn decode(path: &str) -> Cow<'_, [u8]> {
     percent_decode_str(path).into()
 }
 

@@ -1,0 +1,160 @@
+//! Builds the gateway's [`Routes`] from the configuration, at the start and for each reload.
+//!
+//! A reload keeps the session of every workspace whose settings and secret are unchanged, so it
+//! costs no token and no connection. It takes effect whole or not at all. Loading reads files, and
+//! so runs on a blocking thread; [`reload`](super::reload) decides when.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use clear_auth::Token;
+use http::Uri;
+
+use super::{
+    Options,
+    forward::Upstream,
+    routes::Routes,
+    session::{Account, Session},
+    workspace::{Generation, Workspace},
+};
+use crate::{
+    config::{self, Credentials, Definition, Files, Owners, Stores},
+    failure::Failure,
+};
+
+pub struct Loader {
+    pub files: Files,
+    config: Option<PathBuf>,
+    listen: SocketAddr,
+    upstream: Upstream,
+    /// The last configuration that could be loaded.
+    definitions: Vec<Definition>,
+    /// The secret that each configured `access_token` was first seen beside. When the secret
+    /// changes and that setting stays, the new secret must not start with the old one's token.
+    initial_token_owners: HashMap<String, String>,
+}
+
+/// What a load can take over from the routes that are in use.
+struct Reusable<'a> {
+    routes: &'a Routes,
+    by_account: HashMap<&'a Account, &'a Session>,
+    stores: Stores,
+}
+
+impl Loader {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            files: Files::default(),
+            config: options.config.clone(),
+            listen: options.listen,
+            upstream: Upstream::new(options.client_timeout, options.upstream_timeout),
+            definitions: Vec::new(),
+            initial_token_owners: HashMap::new(),
+        }
+    }
+
+    pub fn load(&mut self, old: &Routes) -> Result<Routes, Failure> {
+        let definitions = config::load(self.config.as_deref(), &mut self.files)?;
+        let routes = self.routes(&definitions, old)?;
+        self.definitions = definitions;
+        Ok(routes)
+    }
+
+    /// Follows the secret and key files of the last good config file, while today's is unusable.
+    pub fn load_last_good(&mut self, old: &Routes) -> Result<Routes, Failure> {
+        self.routes(&self.definitions.clone(), old)
+    }
+
+    fn routes(&mut self, definitions: &[Definition], old: &Routes) -> Result<Routes, Failure> {
+        let (mut reusable, mut owners) = (Reusable::from(old), Owners::default());
+        let mut generations = Vec::with_capacity(definitions.len());
+        for definition in definitions {
+            let generation = self.generation(definition, &mut reusable).and_then(|generation| {
+                owners.claim(definition, &generation.credentials)?;
+                Ok(generation)
+            });
+            generations.push(generation.map_err(|failure| definition.locate(failure))?);
+        }
+
+        let workspace = |current: Generation| {
+            let name = current.session.definition.name.as_str();
+            // An old secret that has moved to another workspace must stop serving this one at once.
+            let is_still_ours = |previous: &&Generation| {
+                let owner = owners.workspace_of(&previous.session.account.credential);
+                owner.is_none_or(|owner| owner == name)
+            };
+            let previous = old.workspaces.get(name).map(|it| it.serving()).filter(is_still_ours);
+            Workspace::new(current, previous)
+        };
+        Ok(Routes::new(generations.into_iter().map(workspace).collect()))
+    }
+
+    fn generation(
+        &mut self,
+        definition: &Definition,
+        reusable: &mut Reusable<'_>,
+    ) -> Result<Generation, Failure> {
+        let mut credentials = Credentials::read(definition, &mut self.files)?;
+        let account = Account::of(definition, &credentials);
+        let configured_token = self.initial_token(&credentials);
+        let session = match reusable.session(definition, &account) {
+            Some(session) => session,
+            None => {
+                // With the token that is already in use, even a move to a new store costs none.
+                let held = reusable.by_account.get(&account).and_then(|it| it.held_token());
+                let (token, stores) = (held.or(configured_token), &mut reusable.stores);
+                Arc::new(Session::new(definition, account, token, stores, &self.upstream)?)
+            }
+        };
+        if leads_to(session.tokens.base_url(), self.listen) {
+            let setting = definition.label("base_url");
+            let problem = format!("{setting} is this gateway's own address; it must be Clear's");
+            return Err(Failure::usage(problem));
+        }
+        credentials.read_keys(definition, session.tokens.base_url(), &mut self.files)?;
+        credentials.require_key(definition)?;
+        Ok(Generation { session, credentials })
+    }
+
+    fn initial_token(&mut self, credentials: &Credentials) -> Option<Token> {
+        let (token, secret) = credentials.access_token.as_ref().zip(credentials.secret.as_ref())?;
+        let owner =
+            self.initial_token_owners.entry(token.clone()).or_insert_with(|| secret.clone());
+        token.parse().ok().filter(|_| owner == secret)
+    }
+}
+
+impl<'a> From<&'a Routes> for Reusable<'a> {
+    fn from(routes: &'a Routes) -> Self {
+        let mut reusable = Self { routes, by_account: HashMap::new(), stores: Stores::default() };
+        for session in routes.workspaces.values().flat_map(|it| it.sessions()) {
+            reusable.by_account.insert(&session.account, session);
+            reusable.stores.add(&session.definition, &session.tokens);
+        }
+        reusable
+    }
+}
+
+impl Reusable<'_> {
+    fn session(&self, definition: &Definition, account: &Account) -> Option<Arc<Session>> {
+        let mut sessions = self.routes.workspaces.get(&definition.name)?.sessions();
+        sessions
+            .find(|it| it.account == *account && it.definition.has_same_settings(definition))
+            .cloned()
+    }
+}
+
+/// Whether `url` leads back to `address`. The gateway and its programs read a variable of one name,
+/// so that is an easy mistake, and each request would then loop.
+fn leads_to(url: &str, address: SocketAddr) -> bool {
+    let Ok(url) = url.parse::<Uri>() else { return false };
+    let host = url.host().unwrap_or_default().replace("localhost", "127.0.0.1");
+    let is_ours = host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| {
+        ip == address.ip() || (ip.is_loopback() && address.ip().is_unspecified())
+    });
+    is_ours && url.port_u16() == Some(address.port())
+}

@@ -1,0 +1,142 @@
+//! Keeps the running gateway in step with its files.
+//!
+//! Once a second, [`Reloader`] looks at the config file, the secret and key files and the listener's
+//! certificate. After a change, or on SIGHUP, it has the [`Loader`] build new routes and swaps them
+//! in. A file that cannot be used is logged, and what was loaded last stays in use.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+use tokio::{task::spawn_blocking, time::sleep};
+
+use super::{
+    changes, loader::Loader, open_sessions::OpenSessions, routes::Routes, tls::Certificate,
+};
+use crate::{failure::Failure, signals::Hangup};
+
+const CONFIG_OK: &str = "clear_auth_gateway_config_ok";
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// Changed files are read once they have been quiet for this long. Half of a config file can be
+/// valid TOML, and loading it would remove the workspaces in the other half.
+const QUIET_TIME: Duration = Duration::from_millis(200);
+/// Files that never stop changing are read after this many waits.
+const MOST_WAITS: usize = 10;
+/// While there is a problem, every so many polls reload although no file has changed. The cause may
+/// have been a passing one, such as running out of file descriptors.
+const POLLS_PER_RETRY: u64 = 10;
+
+pub struct Reloader {
+    loader: Loader,
+    certificate: Option<Certificate>,
+    routes: Arc<ArcSwap<Routes>>,
+    sessions: Arc<OpenSessions>,
+    /// What the last reload could not use. Each problem is logged once.
+    problems: HashSet<String>,
+}
+
+impl Reloader {
+    /// Makes the first load, in which any problem is fatal.
+    pub fn start(
+        mut loader: Loader,
+        certificate: Option<Certificate>,
+        routes: Arc<ArcSwap<Routes>>,
+        sessions: Arc<OpenSessions>,
+    ) -> Result<Self, Failure> {
+        let first = loader.load(&Routes::default())?;
+        certificate.iter().try_for_each(|it| it.load(&mut loader.files))?;
+        let reloader = Self { loader, certificate, routes, sessions, problems: HashSet::new() };
+        reloader.publish(first);
+        reloader.set_gauge();
+        Ok(reloader)
+    }
+
+    pub async fn run(mut self, mut hangup: Hangup) {
+        let mut polls = 0;
+        loop {
+            let is_hangup = tokio::select! {
+                () = sleep(POLL_INTERVAL) => false,
+                () = hangup.next() => true,
+            };
+            polls += 1;
+            // A slow or hung disk then holds up reloads, and no request.
+            let polled = spawn_blocking(move || {
+                self.poll(is_hangup, polls % POLLS_PER_RETRY == 0);
+                self
+            });
+            let Ok(reloader) = polled.await else {
+                metrics::gauge!(CONFIG_OK).set(0);
+                return tracing::error!("a reload panicked; changed files now need a restart");
+            };
+            self = reloader;
+        }
+    }
+
+    fn poll(&mut self, is_hangup: bool, may_retry: bool) {
+        if is_hangup {
+            tracing::info!("SIGHUP: reloading");
+            // Whoever sent the signal is told again what is still wrong.
+            self.problems.clear();
+        }
+        let is_due = is_hangup
+            || self.wait_for_changes()
+            || (may_retry && !self.problems.is_empty())
+            || self.routes.load().workspaces.values().any(|it| it.has_finished_handover());
+        if is_due {
+            self.reload();
+        }
+        if is_hangup && self.problems.is_empty() {
+            tracing::info!("reloaded");
+        }
+        self.sessions.close_unused();
+    }
+
+    /// Says whether any file has changed, and if so first waits for the writer to finish.
+    fn wait_for_changes(&mut self) -> bool {
+        let mut waits = 0;
+        while waits < MOST_WAITS && self.loader.files.poll_changes() {
+            std::thread::sleep(QUIET_TIME);
+            waits += 1;
+        }
+        waits > 0
+    }
+
+    fn reload(&mut self) {
+        let (old, mut problems) = (self.routes.load_full(), HashSet::new());
+        self.loader.files.start_over();
+        let mut report = |failure: &Failure| {
+            let problem = &failure.message;
+            problems.insert(format!("{problem}; the last good configuration stays in use"));
+        };
+        let loaded = self.loader.load(&old).inspect_err(&mut report);
+        if let Ok(routes) = loaded.or_else(|_| self.loader.load_last_good(&old).inspect_err(report))
+        {
+            self.publish(routes);
+        }
+        if let Some(Err(failure)) =
+            self.certificate.as_ref().map(|it| it.load(&mut self.loader.files))
+        {
+            problems.insert(format!("{}; the last good certificate stays in use", failure.message));
+        }
+        problems.extend(self.loader.files.problems.drain(..));
+
+        for problem in problems.difference(&self.problems) {
+            tracing::warn!("{problem}");
+        }
+        if problems.is_empty() && !self.problems.is_empty() {
+            tracing::info!("every file is usable again");
+        }
+        self.problems = problems;
+        self.set_gauge();
+    }
+
+    fn publish(&self, routes: Routes) {
+        let new = Arc::new(routes);
+        let old = self.routes.swap(new.clone());
+        self.sessions.open(&old, &new);
+        changes::log(&old, &new);
+    }
+
+    fn set_gauge(&self) {
+        metrics::gauge!(CONFIG_OK).set(u8::from(self.problems.is_empty()));
+    }
+}

@@ -1,0 +1,174 @@
+//! Finds the workspace for the secret or key that a program shows.
+//!
+//! [`Routes`] never changes. A reload builds a new one and swaps it in, while each request keeps
+//! the [`Session`] that it found. The session holds both the token and the host, so no reload can
+//! pair one workspace's token with another's request.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use subtle::ConstantTimeEq;
+
+use super::{
+    access::Caller,
+    session::Session,
+    token_path::TokenPaths,
+    workspace::{Binding, Workspace},
+};
+use crate::config::{Credentials, Key};
+
+#[derive(Default)]
+pub struct Routes {
+    pub workspaces: BTreeMap<String, Arc<Workspace>>,
+    pub token_paths: TokenPaths,
+    by_key: HashMap<Credential, Route>,
+    by_secret: HashMap<Credential, Route>,
+    by_old_secret: HashMap<Credential, Route>,
+    /// Every credential, under its last `shortest` bytes.
+    by_ending: HashMap<Bytes, Vec<Credential>>,
+    shortest: usize,
+}
+
+/// Where one credential leads.
+#[derive(Clone)]
+pub struct Route {
+    pub workspace: Arc<Workspace>,
+    /// The key itself or, for a secret, the key that it is exchanged for.
+    pub key: Arc<str>,
+    /// For the access log. `None` for the workspace that the variables define.
+    pub caller: Option<Arc<Caller>>,
+    binding: Binding,
+}
+
+/// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
+/// caller how close a guess was.
+#[derive(Clone)]
+struct Credential(Bytes);
+
+impl Routes {
+    pub fn new(workspaces: Vec<Workspace>) -> Self {
+        let workspaces: Vec<_> = workspaces.into_iter().map(Arc::new).collect();
+        let mut routes = Self::default();
+        // The old keys go first, so that any which are still configured are overwritten.
+        workspaces.iter().for_each(|it| routes.add_old_credentials(it));
+        workspaces.iter().for_each(|it| routes.add_current_credentials(it));
+        routes.index_for_log(&workspaces);
+
+        let sessions = workspaces.iter().flat_map(|it| it.sessions());
+        routes.token_paths =
+            TokenPaths::new(sessions.filter_map(|it| it.definition.text("token_url")));
+        routes.workspaces = workspaces.into_iter().map(|it| (it.name().to_owned(), it)).collect();
+        routes
+    }
+
+    pub fn for_key(&self, shown: &[u8]) -> Option<&Route> {
+        self.by_key.get(&Credential::from(shown))
+    }
+
+    /// A secret is both old and current while only its token URL is changing.
+    pub fn for_secret(&self, shown: &[u8]) -> Option<&Route> {
+        let shown = Credential::from(shown);
+        let old = self.by_old_secret.get(&shown).filter(|route| route.session().is_some());
+        old.or_else(|| self.by_secret.get(&shown))
+    }
+
+    /// Whether `text` holds any workspace's secret or key, and so must not be logged. The time that
+    /// this takes does not grow with the number of workspaces.
+    pub fn has_credential_in(&self, text: &[u8]) -> bool {
+        (self.shortest..=text.len()).any(|end| {
+            let candidates = self.by_ending.get(&text[end - self.shortest..end]);
+            candidates.into_iter().flatten().any(|Credential(credential)| {
+                let start = end.saturating_sub(credential.len());
+                text[start..end].ct_eq(credential).into()
+            })
+        })
+    }
+
+    fn add_current_credentials(&mut self, workspace: &Arc<Workspace>) {
+        let current = &workspace.current.credentials;
+        let old = workspace.outgoing().map(|it| &it.credentials);
+        for key in &current.keys {
+            let is_kept = old.is_some_and(|old| old.keys.iter().any(|it| it.value == key.value));
+            let binding = if is_kept { Binding::Kept } else { Binding::New };
+            self.by_key.insert(key.value.as_bytes().into(), Route::new(workspace, key, binding));
+        }
+        if let Some((secret, key)) = current.secret.as_ref().zip(current.default_key()) {
+            self.by_secret
+                .insert(secret.as_bytes().into(), Route::new(workspace, key, Binding::New));
+        }
+    }
+
+    fn add_old_credentials(&mut self, workspace: &Arc<Workspace>) {
+        let Some(old) = workspace.outgoing().map(|it| &it.credentials) else { return };
+        let Some(key) = still_valid_default_key(old, &workspace.current.credentials) else {
+            return;
+        };
+        let route = Route::new(workspace, key, Binding::Old);
+        self.by_old_secret
+            .extend(old.secret.iter().map(|it| (it.as_bytes().into(), route.clone())));
+        self.by_key.insert(key.value.as_bytes().into(), route);
+    }
+
+    fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
+        let generations =
+            workspaces.iter().flat_map(|it| it.outgoing().into_iter().chain([&it.current]));
+        let values: Vec<&str> = generations.flat_map(|it| it.credentials.values()).collect();
+        self.shortest = values.iter().map(|it| it.len()).min().unwrap_or_default();
+        for value in values {
+            let credential = Credential::from(value.as_bytes());
+            let ending = credential.0.slice(value.len() - self.shortest..);
+            self.by_ending.entry(ending).or_default().push(credential);
+        }
+    }
+}
+
+/// The old secret's key, unless the user has set another in its place.
+fn still_valid_default_key<'a>(old: &'a Credentials, current: &Credentials) -> Option<&'a Key> {
+    let is_replaced = |old: &Key| match current.default_key() {
+        Some(new) if new.value == old.value => false,
+        Some(new) => !(old.is_derived && new.is_derived),
+        None => !old.is_derived,
+    };
+    old.default_key().filter(|key| !is_replaced(key))
+}
+
+impl Route {
+    fn new(workspace: &Arc<Workspace>, key: &Key, binding: Binding) -> Self {
+        let is_named = workspace.current.session.definition.is_from_file();
+        Self {
+            workspace: workspace.clone(),
+            key: key.value.as_str().into(),
+            caller: is_named.then(|| Caller::new(workspace.name(), &key.name)),
+            binding,
+        }
+    }
+
+    /// `None` for an old credential, once the new secret has a token.
+    pub fn session(&self) -> Option<&Arc<Session>> {
+        self.workspace.session(self.binding)
+    }
+}
+
+impl From<&[u8]> for Credential {
+    fn from(bytes: &[u8]) -> Self {
+        Self(Bytes::copy_from_slice(bytes))
+    }
+}
+
+impl PartialEq for Credential {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+}
+
+impl Eq for Credential {}
+
+impl Hash for Credential {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.0);
+    }
+}

@@ -1,0 +1,100 @@
+//! The paths under `/-/`, and the log's JSON form.
+
+use clear_auth::testing::Fault;
+use serde_json::{Value, json};
+
+use crate::{
+    harness::{Fleet, Group, KEY, TOKEN_PATH, eventually, run},
+    support::{process::signal, servers::CONFIG},
+};
+
+fn parse(text: &str) -> Value {
+    serde_json::from_str(text).expect(text)
+}
+
+#[tokio::test]
+async fn names_are_shown_on_the_monitoring_address_and_to_their_own_key() {
+    let group = Group::start(&["delhi", "pune"]).await;
+    let gateway = group.gateway("--monitor-listen 0").await;
+    group["delhi"].set_fault(Some(Fault::SecretRejected));
+    assert_eq!(gateway.call(&Group::key("delhi")).await, 503);
+    assert_eq!(gateway.call(&Group::key("pune")).await, 200);
+
+    let named = |(_, text): (u16, String)| ["delhi", "pune"].map(|name| text.contains(name));
+    for page in ["status", "metrics"] {
+        assert_eq!(named(gateway.page(page, "").await), [false, false]);
+        assert_eq!(named(gateway.page(page, "wrong").await), [false, false]);
+        assert_eq!(named(gateway.page(page, &Group::key("pune")).await), [false, true]);
+        assert_eq!(named(gateway.monitor(&format!("/-/{page}")).await), [true, true]);
+    }
+    let states = json!({ "idle": 0, "ready": 1, "refreshing": 0, "degraded": 0, "unavailable": 1 });
+    assert_eq!(parse(&gateway.page("status", "").await.1)["states"], states);
+    let metrics = gateway.monitor("/-/metrics").await.1;
+    for line in [
+        r#"clear_auth_gateway_workspace_state{workspace="delhi",state="unavailable"} 1"#,
+        r#"clear_auth_gateway_workspace_state{workspace="pune",state="unavailable"} 0"#,
+        r#"clear_auth_gateway_request_duration_seconds_bucket{le="120"} 2"#,
+    ] {
+        assert!(metrics.contains(line), "{line} in {metrics}");
+    }
+    for path in [CONFIG, TOKEN_PATH] {
+        assert_eq!(gateway.monitor(path).await.0, 404);
+    }
+
+    group.configure(&group.section("pune"));
+    gateway.logs("removed").await;
+    assert_eq!(named(gateway.monitor("/-/metrics").await), [false, true]);
+}
+
+#[tokio::test]
+async fn an_unused_gateway_is_unready_while_its_store_is_down() {
+    let fleet = Fleet::start().await;
+    fleet.file("store", "a file, and no folder");
+    let gateway = fleet.gateway("").await;
+    assert_eq!(gateway.page("ready", "").await.0, 503);
+    let status = parse(&gateway.page("status", "").await.1);
+    assert_eq!(
+        (&status["state"], &status["last_error"]["kind"]),
+        (&json!("unavailable"), &json!("store"))
+    );
+
+    std::fs::remove_file(fleet.path("store")).unwrap();
+    eventually(async || gateway.page("ready", "").await.0 == 200).await;
+    assert_eq!(fleet.token_requests(), 0);
+}
+
+#[tokio::test]
+async fn an_unused_gateway_shows_what_the_store_records() {
+    let fleet = Fleet::start().await;
+    let gateway = fleet.gateway("").await;
+    fleet.clear.set_fault(Some(Fault::SecretRejected));
+    assert_eq!(run(&mut fleet.command("token")).await.code, 3);
+
+    let status = parse(&gateway.page("status", "").await.1);
+    assert_eq!((&status["state"], &status["quota_used"]), (&json!("unavailable"), &json!(1)));
+    assert_eq!(status["last_error"]["kind"], "secret_rejected");
+    let metrics = gateway.page("metrics", "").await.1;
+    assert!(metrics.contains(r#"clear_auth_quota_left{manager="default"} 99999"#), "{metrics}");
+    assert_eq!((gateway.page("ready", "").await.0, fleet.token_requests()), (503, 1));
+}
+
+#[tokio::test]
+async fn in_json_every_line_is_an_object() {
+    let fleet = Fleet::start().await;
+    let gateway = fleet.gateway("--log-format json").await;
+    signal(&gateway.child, "HUP").await;
+    gateway.logs("reloaded").await;
+    assert_eq!((gateway.call(KEY).await, gateway.page("ready", "").await.0), (200, 200));
+    let failed = run(fleet.serve("--log-format json").env("CLEAR_BASE_URL", "")).await;
+    assert_eq!(failed.code, 2);
+
+    let lines: Vec<Value> = (gateway.stop().await + &failed.stderr).lines().map(parse).collect();
+    for line in &lines {
+        assert!(["timestamp", "level", "message"].iter().all(|it| line[it].is_string()), "{line}");
+    }
+    let with = |field: &str, value: &str| lines.iter().filter(|it| it[field] == value).count();
+    assert_eq!(
+        [with("message", "request"), with("reason", "no_token"), with("level", "ERROR")],
+        [1; 3]
+    );
+}
