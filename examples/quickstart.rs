@@ -7,13 +7,12 @@ mod common;
 
 use std::time::Duration;
 
-use clear_auth::{ClearAuthLayer, Quota, TokenManager, redirect};
+use clear_auth::{ClearAuthLayer, Quota, TokenManager};
 use http::Request;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use tokio_rustls::rustls::crypto::aws_lc_rs;
+use rustls::crypto::aws_lc_rs;
 use tower::{BoxError, ServiceBuilder, ServiceExt};
-use tower_http::follow_redirect::FollowRedirectLayer;
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
@@ -36,11 +35,10 @@ async fn main() -> Result<(), BoxError> {
         .build();
     let client = ServiceBuilder::new()
         .layer(ClearAuthLayer::new(tokens.clone()))
-        .layer(FollowRedirectLayer::with_policy(redirect::tower_http()))
         .service(Client::builder(TokioExecutor::new()).build(https));
 
     let call = async |label: &str| -> Result<(), BoxError> {
-        let url = format!("{}/integration/v1/config/get", tokens.base_url());
+        let url = tokens.url("/integration/v1/config/get");
         let response = client.clone().oneshot(Request::get(url).body(String::new())?).await?;
         let (status, used) = (response.status(), tokens.status().quota_used());
         println!("{label}: {status}, token requests so far: {used}");

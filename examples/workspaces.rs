@@ -35,7 +35,7 @@ async fn main() -> Result<(), BoxError> {
         .build();
     for tokens in customers {
         let name = tokens.status().name().to_owned();
-        let request = client.get(format!("{}/integration/v1/config/get", tokens.base_url()));
+        let request = client.get(tokens.url("/integration/v1/config/get"));
         match request.with_extension(tokens).send().await {
             Ok(response) => println!("{name}: {}", response.status()),
             Err(error) => println!("{name}: {error}"),

@@ -27,7 +27,7 @@ async fn main() -> Result<(), BoxError> {
         Some(fake) => (fake.builder().build()?, client.no_proxy(), stand_in::set_up(fake).await?),
         None => (TokenManager::from_env()?, client, from_arguments()?),
     };
-    let api = format!("{}/integration/v1", tokens.base_url());
+    let api = tokens.url("/integration/v1");
     let client = ClientBuilder::new(client.build()?).with(ClearAuthMiddleware::new(tokens)).build();
 
     let request = client.get(format!("{api}/generatePreSign/sales"));
