@@ -1,4 +1,4 @@
-//! The time and the allocations that the released layer and today's add to a request, in one run.
+//! The time and the allocations that the latest release's layer and today's add to a request, in one run.
 //!
 //! The counting allocator is in place throughout, so every row pays a little for each allocation.
 
@@ -112,7 +112,7 @@ fn median(samples: impl Iterator<Item = f64>) -> f64 {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let (released, today) = (layer!(released), layer!(today));
+    let (released, today) = (layer!(v0_1_1), layer!(today));
     // The bare service, and then the released layer and today's in each mode.
     let contenders = [
         contender::<_, String>(bare()),

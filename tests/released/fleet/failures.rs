@@ -1,6 +1,6 @@
 //! One build's token request fails, and the other build carries on from the record.
 //!
-//! The released build takes a record with an error kind that it does not know for damage, and
+//! Version 0.1.0 takes a record with an error kind that it does not know for damage, and
 //! starts the count again. So every kind of failure is written by each build and read by the other.
 
 use std::{
@@ -13,9 +13,9 @@ use std::{
 
 use futures_util::future::join_all;
 use http::{Response, StatusCode};
-use released::testing::Fault;
 use tokio::{net::TcpSocket, time::Instant};
 use tower::service_fn;
+use v0_1_0::testing::Fault;
 
 use crate::support::{
     BOTH_WAYS, Build, Endpoint, Fleet, PATIENCE, SECOND, Storage, eventually, logs,

@@ -1,10 +1,11 @@
-//! The released build and today's share one store, as they do during a rolling upgrade.
+//! Each released version shares one store with today's build, as they do during a rolling upgrade.
 //!
-//! Each scenario runs on a folder and on a real Redis, against the released `FakeClear`. Those that
-//! span minutes or hours are in `paused`, on a store in memory.
+//! Each scenario runs on a folder and on a real Redis, against the first release's `FakeClear`. Those
+//! that span minutes or days are in `paused` and `quota`, on a store in memory.
 
 mod failures;
 mod paused;
+mod quota;
 mod sharing;
 mod support;
 

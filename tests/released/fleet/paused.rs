@@ -2,7 +2,7 @@
 
 use tokio::time::{Instant, sleep};
 
-use crate::support::{BOTH_WAYS, Build, Model, SECOND, logs};
+use crate::support::{BOTH_WAYS, Build, Model, RELEASES, SECOND, logs};
 
 #[tokio::test(start_paused = true)]
 async fn both_follow_one_refresh_schedule() {
@@ -33,26 +33,29 @@ async fn each_takes_over_from_a_dead_holder_of_the_other() {
 
         let (replica, start) = (model.replica(successor, SECOND / 20), Instant::now());
         assert_eq!(replica.token().await.unwrap(), "token-2");
-        // A released holder may wait 10 s for its reply, and does not renew its lease meanwhile.
+        // A 0.1.0 holder may wait 10 s for its reply, and does not renew its lease meanwhile.
         let waited = start.elapsed();
         assert!(SECOND * 10 < waited && waited < SECOND * 20, "{successor:?} waited {waited:?}");
         assert_eq!(replica.stored().await.quota_used, 2);
+        logs::assert_no_warning("damaged");
+        // Other scenarios rule this warning out, which would prove nothing if its wording changed.
+        assert!(logs::take().contains("taking over"), "{successor:?} gave no warning");
     }
-    logs::assert_no_warning("damaged");
 }
 
 /// A released replica breaks a lease that it has watched for 15 s, or that it finds 18 s old.
 #[tokio::test(start_paused = true)]
 async fn a_released_replica_waits_while_todays_holder_awaits_a_slow_reply() {
-    for arrival in [1, 12, 20, 35] {
+    for (release, arrival) in RELEASES.into_iter().flat_map(|it| [1, 12, 20, 35].map(|at| (it, at)))
+    {
         let model = Model::new();
         let holder = model.replica(Build::Today, SECOND * 40);
-        let waiter = model.replica(Build::Released, SECOND / 20);
+        let waiter = model.replica(release, SECOND / 20);
         let (held, awaited) = tokio::join!(holder.token(), async {
             sleep(SECOND * arrival).await;
             waiter.token().await
         });
-        assert_eq!(model.token_requests(), 1, "it arrived after {arrival} s");
+        assert_eq!(model.token_requests(), 1, "{release:?} arrived after {arrival} s");
         assert_eq!([held.unwrap(), awaited.unwrap()], ["token-1"; 2]);
         for replica in [holder, waiter] {
             assert_eq!(replica.stored().await.quota_used, 1);

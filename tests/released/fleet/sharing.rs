@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use futures_util::future::{BoxFuture, join_all};
-use released::testing::Fault;
+use futures_util::future::{LocalBoxFuture, join_all};
 use tokio::{sync::watch, task::JoinSet};
+use tower::BoxError;
+use v0_1_0::testing::Fault;
 
 use crate::support::{BOTH_WAYS, Build, Fleet, SECOND, Storage, eventually, logs};
 
@@ -31,7 +32,7 @@ pub async fn each_opens_the_others_record(storage: &Storage) {
 
 pub async fn both_rotate_as_one_under_load(storage: &Storage) {
     let fleet = Fleet::start(storage).await;
-    let builds = [Build::Released, Build::Today, Build::Released, Build::Today];
+    let builds = [Build::V0_1_0, Build::Today, Build::V0_1_1, Build::Today];
     let replicas = builds.map(|build| fleet.replica(build));
 
     let mut callers = JoinSet::new();
@@ -40,7 +41,7 @@ pub async fn both_rotate_as_one_under_load(storage: &Storage) {
         let (call, (done, calls)) = (replica.caller(), watch::channel(0));
         progress.push(calls);
         callers.spawn(async move {
-            loop {
+            while !done.is_closed() {
                 assert_eq!(call().await, 200);
                 done.send_modify(|calls| *calls += 1);
             }
@@ -63,6 +64,9 @@ pub async fn both_rotate_as_one_under_load(storage: &Storage) {
             _ => drop(replicas[requests as usize / 2 % 4].rotate().await.unwrap()),
         }
     }
+    // A caller that has failed since its progress was last awaited shows only when it is joined.
+    drop(progress);
+    callers.join_all().await;
     logs::assert_no_warning("damaged");
     logs::assert_no_warning("taking over");
 }
@@ -85,35 +89,69 @@ pub async fn each_respects_the_others_lease(storage: &Storage) {
 pub async fn concurrent_swaps_have_one_winner(storage: &Storage) {
     match storage {
         Storage::Folder(folder) => {
-            race(released::store::FolderStore::new(folder), today::store::FolderStore::new(folder))
-                .await;
+            let today = || today::store::FolderStore::new(folder);
+            race(0, v0_1_0::store::FolderStore::new(folder), today()).await;
+            race(1, v0_1_1::store::FolderStore::new(folder), today()).await;
         }
         Storage::Redis { url, .. } => {
-            let released = released::store::RedisStore::new(url).unwrap();
-            race(released, today::store::RedisStore::new(url).unwrap()).await;
+            let today = || today::store::RedisStore::new(url).unwrap();
+            race(0, v0_1_0::store::RedisStore::new(url).unwrap(), today()).await;
+            race(1, v0_1_1::store::RedisStore::new(url).unwrap(), today()).await;
         }
         Storage::Memory(_) => unreachable!("that store is the tests' own"),
     }
 }
 
-async fn race(released: impl released::store::Store, today: impl today::store::Store) {
-    const KEY: &str = "0123456789abcdef0123456789abcdef";
+/// Each release has a `Store` trait of its own, so the race needs one that covers both.
+trait ReleasedStore {
+    fn value(&self, key: &str) -> impl Future<Output = Option<Vec<u8>>>;
+    fn replace(
+        &self,
+        key: &str,
+        old: Option<&[u8]>,
+        new: &[u8],
+    ) -> impl Future<Output = Result<bool, BoxError>>;
+}
+
+macro_rules! impl_released_store {
+    ($($build:ident::$store:ident),*) => {$(
+        impl ReleasedStore for $build::store::$store {
+            async fn value(&self, key: &str) -> Option<Vec<u8>> {
+                $build::store::Store::load(self, key).await.unwrap().value().map(Vec::from)
+            }
+
+            async fn replace(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
+                $build::store::Store::swap(self, key, old, new).await
+            }
+        }
+    )*};
+}
+
+impl_released_store!(
+    v0_1_0::FolderStore,
+    v0_1_0::RedisStore,
+    v0_1_1::FolderStore,
+    v0_1_1::RedisStore
+);
+
+async fn race(number: u8, released: impl ReleasedStore, today: impl today::store::Store) {
+    let key = &format!("{number:032}");
     let mut current = None;
-    for round in 0..1000 {
+    for round in 0..500 {
         let values = Vec::from_iter((0..6).map(|writer| format!("{round}/{writer}").into_bytes()));
         // The builds take turns to start first.
-        let swaps = (round..).zip(&values).map(|(turn, new)| -> BoxFuture<'_, _> {
+        let swaps = (round..).zip(&values).map(|(turn, new)| -> LocalBoxFuture<'_, _> {
             match turn % 2 {
-                0 => Box::pin(released.swap(KEY, current.as_deref(), new)),
-                _ => Box::pin(today.swap(KEY, current.as_deref(), new)),
+                0 => Box::pin(released.replace(key, current.as_deref(), new)),
+                _ => Box::pin(today.swap(key, current.as_deref(), new)),
             }
         });
         let won = Vec::from_iter(join_all(swaps).await.into_iter().map(Result::unwrap));
         assert_eq!(won.iter().filter(|won| **won).count(), 1, "round {round}: {won:?}");
 
         current = values.into_iter().zip(won).find_map(|(value, won)| won.then_some(value));
-        assert_eq!(released.load(KEY).await.unwrap().value(), current.as_deref());
-        assert_eq!(today.load(KEY).await.unwrap().value(), current.as_deref());
+        assert_eq!(released.value(key).await, current);
+        assert_eq!(today.load(key).await.unwrap().value(), current.as_deref());
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use released::{Quota, testing::FakeClear};
 use tower::service_fn;
+use v0_1_0::{Quota, testing::FakeClear};
 
-use super::{Build, Endpoint, Replica, Settings, Storage, replica::QUOTA};
+use super::{Build, DAY, Endpoint, Replica, Settings, Storage, replica::QUOTA};
 
 const TOKEN_PATH: &str = "/integration/v1/authz/token";
 
@@ -45,6 +45,7 @@ impl<'a> Fleet<'a> {
             secret: self.clear.secret(),
             storage: self.storage,
             endpoint,
+            quota: (QUOTA, DAY),
         };
         Replica::new(build, settings)
     }

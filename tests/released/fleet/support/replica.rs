@@ -1,21 +1,22 @@
-//! A manager of either build, behind one interface.
+//! A manager of any build, behind one interface.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode};
-use tower::{BoxError, util::BoxCloneSyncService};
+use tower::{BoxError, Layer, ServiceExt, util::BoxCloneSyncService};
 
-use super::{PATIENCE, Storage, logs};
+use super::{HOUR, PATIENCE, Storage, logs};
 
-/// Requests a day: enough that no scenario is paced.
+/// Requests a day: enough that no scenario is rate-limited.
 pub const QUOTA: u32 = 100_000;
 
 pub type Endpoint = BoxCloneSyncService<Request<String>, Response<String>, BoxError>;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Build {
-    Released,
+    V0_1_0,
+    V0_1_1,
     Today,
 }
 
@@ -26,11 +27,14 @@ pub struct Settings<'a> {
     pub storage: &'a Storage,
     /// Takes the place of the built-in transport.
     pub endpoint: Option<Endpoint>,
+    /// How many token requests are allowed in an hour or a day.
+    pub quota: (u32, Duration),
 }
 
 #[derive(Clone)]
 pub enum Replica {
-    Released(released::TokenManager),
+    V0_1_0(v0_1_0::TokenManager),
+    V0_1_1(v0_1_1::TokenManager),
     Today(today::TokenManager),
 }
 
@@ -47,7 +51,10 @@ macro_rules! manager {
         let mut builder = $build::TokenManager::builder($settings.base_url, $settings.secret)
             .name(stringify!($build))
             .token_url($settings.token_url)
-            .quota($build::Quota::per_day(QUOTA))
+            .quota(match $settings.quota {
+                (limit, HOUR) => $build::Quota::per_hour(limit),
+                (limit, _) => $build::Quota::per_day(limit),
+            })
             .max_wait(PATIENCE);
         if let Some(endpoint) = $settings.endpoint {
             builder = builder.transport($build::Transport::from_service(endpoint));
@@ -66,10 +73,11 @@ macro_rules! manager {
     }};
 }
 
-macro_rules! either {
+macro_rules! with_manager {
     ($replica:ident, $tokens:ident => $body:expr) => {
         match $replica {
-            Replica::Released($tokens) => $body,
+            Replica::V0_1_0($tokens) => $body,
+            Replica::V0_1_1($tokens) => $body,
             Replica::Today($tokens) => $body,
         }
     };
@@ -79,25 +87,26 @@ impl Replica {
     pub fn new(build: Build, settings: Settings<'_>) -> Self {
         logs::capture();
         match build {
-            Build::Released => Self::Released(manager!(released, settings)),
+            Build::V0_1_0 => Self::V0_1_0(manager!(v0_1_0, settings)),
+            Build::V0_1_1 => Self::V0_1_1(manager!(v0_1_1, settings)),
             Build::Today => Self::Today(manager!(today, settings)),
         }
     }
 
     pub async fn token(&self) -> Result<String, BoxError> {
-        either!(self, tokens => Ok(tokens.token().await?.expose().to_owned()))
+        with_manager!(self, tokens => Ok(tokens.token().await?.expose().to_owned()))
     }
 
     pub async fn settled_token(&self) -> Result<String, BoxError> {
-        either!(self, tokens => Ok(tokens.settled_token().await?.expose().to_owned()))
+        with_manager!(self, tokens => Ok(tokens.settled_token().await?.expose().to_owned()))
     }
 
     pub async fn rotate(&self) -> Result<String, BoxError> {
-        either!(self, tokens => Ok(tokens.rotate().await?.expose().to_owned()))
+        with_manager!(self, tokens => Ok(tokens.rotate().await?.expose().to_owned()))
     }
 
     pub async fn stored(&self) -> Stored {
-        either!(self, tokens => {
+        with_manager!(self, tokens => {
             let status = tokens.stored_status().await.unwrap();
             Stored {
                 quota_used: status.quota_used().into(),
@@ -107,10 +116,26 @@ impl Replica {
         })
     }
 
+    /// Sends a request for `path` through this build's layer to `api`.
+    pub async fn call(&self, api: Endpoint, path: &str) -> Result<StatusCode, BoxError> {
+        let request = Request::get(path).body(String::new())?;
+        macro_rules! through {
+            ($build:ident, $tokens:ident) => {
+                $build::ClearAuthLayer::new($tokens.clone()).layer(api).oneshot(request).await?
+            };
+        }
+        let response = match self {
+            Self::V0_1_0(tokens) => through!(v0_1_0, tokens),
+            Self::V0_1_1(tokens) => through!(v0_1_1, tokens),
+            Self::Today(tokens) => through!(today, tokens),
+        };
+        Ok(response.status())
+    }
+
     /// A function that makes one business call through this build's client.
     pub fn caller(&self) -> Box<dyn Fn() -> BoxFuture<'static, StatusCode> + Send> {
         let request = || Request::get("/integration/v1/config/get").body(String::new()).unwrap();
-        either!(self, tokens => {
+        with_manager!(self, tokens => {
             let client = tokens.client().unwrap();
             Box::new(move || {
                 let response = client.send(request());
