@@ -93,7 +93,7 @@ pub use self::middleware::ClearAuthMiddleware;
 pub use self::net::TransportBuilder;
 pub use self::{
     api::{hosts, secret::Secret},
-    client::{Client, ClientBuilder, ClientError, ResponseBody},
+    client::{Client, ClientBuilder, ClientError, ConnectionPool, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
     layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming, replay::ReplayBody},
     manager::{State, Status, StoreOutage, Token, TokenManager},

@@ -1,4 +1,5 @@
-//! The body of a response.
+//! The body of a response. It holds its connection until it has been read, and the call's time
+//! limit still applies to it.
 
 use std::{
     fmt,
@@ -7,27 +8,35 @@ use std::{
 };
 
 use bytes::Bytes;
+use http::HeaderValue;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tower::BoxError;
 
-use super::{limit::TimeLimit, pool::Peer};
+use super::{limit::TimeLimit, sender::Checkout};
 
 /// The body of a response to a [`Client`](crate::Client).
 pub struct ResponseBody {
     incoming: Incoming,
-    peer: Peer,
+    checkout: Checkout,
+    token: Option<HeaderValue>,
     limit: Option<TimeLimit>,
 }
 
 impl ResponseBody {
-    pub(super) fn new(incoming: Incoming, peer: Peer) -> Self {
-        Self { incoming, peer, limit: None }
+    pub(super) fn new(incoming: Incoming, checkout: Checkout, token: Option<HeaderValue>) -> Self {
+        Self { incoming, checkout, token, limit: None }
     }
 
     pub(super) fn within(self, limit: TimeLimit) -> Self {
         Self { limit: Some(limit), ..self }
+    }
+
+    /// The value that the request had in its token header, if any. A server may repeat it, so a
+    /// proxy needs it to keep the token out of what it passes on. Keep it out of logs.
+    pub fn sent_token(&self) -> Option<&HeaderValue> {
+        self.token.as_ref()
     }
 
     /// Reads the whole body into memory.
@@ -48,10 +57,15 @@ impl Body for ResponseBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { incoming, peer, limit } = self.get_mut();
-        match (Pin::new(incoming).poll_frame(cx), limit) {
+        let Self { incoming, checkout, limit, .. } = self.get_mut();
+        match (Pin::new(&mut *incoming).poll_frame(cx), limit) {
             (Poll::Pending, Some(limit)) => limit.poll_elapsed(cx).map(|error| Some(Err(error))),
-            (polled, _) => polled.map_err(|error| peer.failed("lost the response from", error)),
+            (polled, _) => {
+                if matches!(polled, Poll::Ready(None)) || incoming.is_end_stream() {
+                    checkout.release();
+                }
+                polled.map_err(|error| checkout.peer.failed("lost the response from", error))
+            }
         }
     }
 

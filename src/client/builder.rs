@@ -1,11 +1,11 @@
-//! Settings of the ready client.
+//! Builds the ready client from a manager, whose proxy and trusted roots it takes over.
 
 use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use tower::Layer;
 
-use super::{Client, Shared, pool::Pool};
+use super::{Client, ConnectionPool, Shared, sender::Sender};
 use crate::{
     error::Error,
     layer::{ClearAuthLayer, replay},
@@ -33,6 +33,7 @@ pub struct ClientBuilder {
     replay_limit: usize,
     headers: Result<HeaderMap, Error>,
     user_agent: bool,
+    pool: Option<ConnectionPool>,
 }
 
 impl TokenManager {
@@ -61,7 +62,7 @@ impl TokenManager {
         self.client_builder().build()
     }
 
-    /// Starts on a [`client`](Self::client) with settings of its own.
+    /// Starts building a [`client`](Self::client) with settings of its own.
     pub fn client_builder(&self) -> ClientBuilder {
         ClientBuilder {
             tokens: self.clone(),
@@ -69,6 +70,7 @@ impl TokenManager {
             replay_limit: replay::DEFAULT_LIMIT,
             headers: Ok(HeaderMap::new()),
             user_agent: true,
+            pool: None,
         }
     }
 }
@@ -114,6 +116,24 @@ impl ClientBuilder {
         self
     }
 
+    /// Keeps connections in `pool`, where other clients can use them too. By default a client has a
+    /// pool of its own.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # let manager = |secret| clear_auth::TokenManager::builder("https://clear.test", secret).build();
+    /// # let (pune, delhi) = (manager("one")?, manager("two")?);
+    /// let pool = clear_auth::ConnectionPool::new();
+    /// let pune = pune.client_builder().pool(pool.clone()).build()?;
+    /// let delhi = delhi.client_builder().pool(pool).build()?;
+    /// # Ok::<(), clear_auth::Error>(())
+    /// ```
+    pub fn pool(mut self, pool: ConnectionPool) -> Self {
+        self.pool = Some(pool);
+        self
+    }
+
     /// Builds the client. It sends nothing and needs no runtime.
     ///
     /// # Errors
@@ -121,13 +141,14 @@ impl ClientBuilder {
     /// [`ErrorKind::Config`](crate::ErrorKind::Config) if a default header is invalid, or if the
     /// manager has a [`Transport`](crate::Transport) of your own.
     pub fn build(self) -> Result<Client, Error> {
-        let Self { tokens, timeout, replay_limit, headers, user_agent } = self;
+        let Self { tokens, timeout, replay_limit, headers, user_agent, pool } = self;
         let connector = tokens.config().endpoint.transport.connector().ok_or_else(|| {
             let advice = "needs the built-in transport; put `ClearAuthLayer` on your own client";
             Error::config("the ready client", advice)
         })?;
         let layer = ClearAuthLayer::new(tokens.clone()).streaming().replay_limit(replay_limit);
-        let service = layer.layer(Pool::new(connector.clone()));
+        let service =
+            layer.layer(Sender::new(tokens.clone(), connector.clone(), pool.unwrap_or_default()));
         Ok(Client(Arc::new(Shared { service, tokens, timeout, headers: headers?, user_agent })))
     }
 }

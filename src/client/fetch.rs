@@ -1,4 +1,5 @@
-//! Calls that read the whole response, and fail with a type that `?` takes anywhere.
+//! The ready client's convenience calls, which read the whole response into memory. Their error
+//! type works with `?` under anyhow too, which a `BoxError` does not.
 
 use std::{error::Error as StdError, fmt, io};
 
@@ -100,7 +101,7 @@ fn decode<T: DeserializeOwned>(call: &str, response: &Response<Bytes>) -> Result
     let json = response.body().strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(response.body());
     let json = if json.trim_ascii().is_empty() { b"null" } else { json };
     serde_json::from_slice(json).map_err(|error| {
-        // serde_json quotes a string of the wrong type.
+        // serde_json quotes a string of the wrong type, which may be the token. Cut the quote out.
         let text = error.to_string();
         let problem = match (text.split_once('"'), text.rsplit_once('"')) {
             (Some((before, _)), Some((_, after))) => format!("{}{after}", before.trim_end()),
@@ -118,6 +119,11 @@ impl ClientError {
     /// The response, if the error is about its status or its JSON. Clear's own reasons are in its body.
     pub fn response(&self) -> Option<&Response<Bytes>> {
         self.response.as_deref()
+    }
+
+    /// Whether no connection could be opened. The request then had no effect, and is safe to repeat.
+    pub fn is_connect(&self) -> bool {
+        net::failed_to_connect(&self.cause)
     }
 
     /// Whether the call's time limit ran out, or the one for connecting.

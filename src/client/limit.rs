@@ -1,4 +1,5 @@
-//! The time limit on a call, which runs on while its body is read.
+//! The time limit from `ClientBuilder::timeout`. One timer covers the wait for a response's head,
+//! and then moves into the body to cover reading it.
 
 use std::{
     future::poll_fn,

@@ -1,13 +1,17 @@
 //! A ready HTTPS client with the layer on it.
 //!
-//! A call passes through three steps. [`Client`] adds the default headers and starts the clock, the
-//! layer adds the token and retries once, and [`Pool`] sends each try.
+//! A call passes through three steps. [`Client`] adds the default headers and starts the time
+//! limit. The layer adds the token, and retries once on 401. [`Sender`] sends each try, over a
+//! connection from the [`ConnectionPool`].
 
 mod body;
 mod builder;
+mod connection;
 mod fetch;
 mod limit;
 mod pool;
+mod sender;
+mod stream;
 mod url;
 
 use std::{
@@ -22,8 +26,10 @@ use http::{HeaderMap, HeaderValue, Request, Response, Version, header::USER_AGEN
 use http_body::Body;
 use tower::{BoxError, Service};
 
-pub use self::{body::ResponseBody, builder::ClientBuilder, fetch::ClientError};
-use self::{limit::TimeLimit, pool::Pool, url::Host};
+pub use self::{
+    body::ResponseBody, builder::ClientBuilder, fetch::ClientError, pool::ConnectionPool,
+};
+use self::{limit::TimeLimit, sender::Sender, url::Host};
 use crate::{
     layer::{ClearAuth, Streaming},
     manager::TokenManager,
@@ -36,11 +42,14 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 ///
 /// It takes any [`Body`], such as a `String` or a `Full<Bytes>`, and is a Tower service. It follows
 /// no redirect and decodes no body. Clones share the pool.
+///
+/// If a kept connection turns out to be closed, a GET, HEAD or OPTIONS is sent once more on a new
+/// one. A request that may change something is sent again only after a 401.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    service: ClearAuth<Pool, Streaming>,
+    service: ClearAuth<Sender, Streaming>,
     tokens: TokenManager,
     timeout: Option<Duration>,
     headers: HeaderMap,
@@ -67,7 +76,7 @@ impl Client {
         async move {
             shared.prepare(&mut request)?;
             let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
-            // The pool is always ready.
+            // `Sender` is always ready, so there is no need to call `poll_ready`.
             let response = shared.service.clone().call(request);
             match limit {
                 Some(limit) => limit.bound(response).await,
@@ -79,11 +88,11 @@ impl Client {
 
 impl Shared {
     fn prepare<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
-        // A request that a server passes on still has the version that it came in.
+        // A request that a server passes on may still be marked as HTTP/2, which hyper would refuse.
         if request.version() != Version::HTTP_10 {
             *request.version_mut() = Version::HTTP_11;
         }
-        // They may hold a key or name a taxpayer, so another origin does not get them.
+        // Default headers may hold a key or name a taxpayer, so another origin does not get them.
         if !self.headers.is_empty() && self.is_for_clear(request) {
             let headers = request.headers_mut();
             for name in self.headers.keys() {

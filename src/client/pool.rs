@@ -1,99 +1,171 @@
-//! hyper's connection pool, with errors that say where they happened.
+//! Keeps connections open between requests.
+//!
+//! hyper-util has a pool too, but it cannot say whether a failed request went out on a used
+//! connection, nor send one on a new connection. [`sender`](super::sender) needs both.
 
 use std::{
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
+    fmt,
+    sync::{Arc, Mutex, Weak},
     time::Duration,
 };
 
-use futures_util::FutureExt;
-use http::{Request, Response, Uri};
-use hyper_util::{
-    client::legacy,
-    rt::{TokioExecutor, TokioTimer},
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Uri,
+    uri::{Authority, Scheme},
 };
-use tower::{BoxError, Service};
+use tokio::{
+    task::JoinHandle,
+    time::{Instant, sleep},
+};
+use tower::BoxError;
 
-use super::{ResponseBody, url::Host};
+use super::{connection::Connection, url::Host};
 use crate::{
-    layer::replay::ReplayBody,
     net::{self, Connector},
+    util::sync::lock,
 };
 
-/// Load balancers commonly close a connection after 60 s, and a request that meets that is lost.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
+/// Load balancers commonly close a connection after 60 s, and a POST that meets that is lost.
+const IDLE_LIMIT: Duration = Duration::from_secs(50);
+/// Taken off a server's own idle limit, for the time that a request is on its way.
+const IDLE_MARGIN: Duration = Duration::from_secs(1);
+/// How often connections past their idle limit are closed. None is used past it in any case.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Behind an `Arc`, because the layer clones it for every request.
-#[derive(Clone)]
-pub(super) struct Pool(Arc<(legacy::Client<Connector, ReplayBody>, Connector)>);
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
-/// Where a request went.
+/// Open connections, which the [`Client`](crate::Client)s of many workspaces can
+/// [share](crate::ClientBuilder::pool).
+///
+/// A connection is reused only for the same origin, through the same proxy and under the same
+/// roots. Clones share the connections, which close when the last clone is dropped.
+#[derive(Clone, Default)]
+pub struct ConnectionPool(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    /// A list, because a process calls few origins and comparing is cheaper than hashing.
+    peers: Vec<Arc<Peer>>,
+    sweeper: Option<JoinHandle<()>>,
+}
+
+/// An origin as one connector reaches it, and the idle connections to it.
 pub(super) struct Peer {
-    uri: Uri,
     connector: Connector,
+    origin: Uri,
+    /// The value of the `Host` header.
+    pub host: HeaderValue,
+    /// Each with the time when it expires. The most recently used comes last.
+    idle: Mutex<Vec<(Connection, Instant)>>,
 }
 
-pub(super) struct Sending {
-    response: legacy::ResponseFuture,
-    /// `None` once the response has come.
-    peer: Option<Peer>,
-}
+impl ConnectionPool {
+    /// An empty pool. It needs no runtime.
+    pub fn new() -> Self {
+        Self::default()
+    }
 
-impl Pool {
-    pub fn new(connector: Connector) -> Self {
-        let hyper = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            // For the usual small request, a copy and a plain send cost less than a vectored write.
-            .http1_writev(false)
-            .build(connector.clone());
-        Self(Arc::new((hyper, connector)))
+    pub(super) fn peer(&self, connector: &Connector, uri: &Uri) -> Result<Arc<Peer>, BoxError> {
+        let (scheme, authority) =
+            uri.scheme().zip(uri.authority()).ok_or("the request's URI has no scheme")?;
+        let mut state = lock(&self.0);
+        let known = state.peers.iter().find(|peer| {
+            peer.connector.is_same(connector)
+                && peer.origin.scheme() == Some(scheme)
+                && peer.origin.authority().map(Authority::as_str) == Some(authority.as_str())
+        });
+        if let Some(peer) = known {
+            return Ok(peer.clone());
+        }
+        let peer = Arc::new(Peer::new(connector.clone(), scheme, authority)?);
+        state.peers.push(peer.clone());
+        Ok(peer)
+    }
+
+    /// Starts the task that closes expired connections, unless it is running. The task also ends
+    /// with its runtime, so this is called for every new connection.
+    pub(super) fn start_sweeper(&self) {
+        let mut state = lock(&self.0);
+        if state.sweeper.as_ref().is_none_or(JoinHandle::is_finished) {
+            state.sweeper = Some(tokio::spawn(sweep(Arc::downgrade(&self.0))));
+        }
     }
 }
 
-impl Service<Request<ReplayBody>> for Pool {
-    type Response = Response<ResponseBody>;
-    type Error = BoxError;
-    type Future = Sending;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<ReplayBody>) -> Sending {
-        let (hyper, connector) = &*self.0;
-        let peer = Peer { uri: request.uri().clone(), connector: connector.clone() };
-        Sending { response: hyper.request(request), peer: Some(peer) }
-    }
-}
-
-impl Future for Sending {
-    type Output = Result<Response<ResponseBody>, BoxError>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let response = ready!(self.response.poll_unpin(cx));
-        let peer =
-            self.peer.take().ok_or("the response future was polled after it had finished")?;
-        Poll::Ready(match response {
-            Ok(response) => Ok(response.map(|body| ResponseBody::new(body, peer))),
-            // The connector's own error names any proxy.
-            Err(error) if error.is_connect() => {
-                Err(net::describe(format!("could not connect to {}", peer.host()), error).into())
-            }
-            Err(error) => Err(peer.failed("got no response from", error)),
-        })
+async fn sweep(pool: Weak<Mutex<State>>) {
+    loop {
+        sleep(SWEEP_INTERVAL).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut state = lock(&pool);
+        state.peers.retain(|peer| {
+            let mut idle = lock(&peer.idle);
+            idle.retain(|(connection, expiry)| !connection.is_closed() && Instant::now() < *expiry);
+            // A request under way holds the peer, and will give its connection back.
+            !idle.is_empty() || Arc::strong_count(peer) > 1
+        });
+        if state.peers.is_empty() {
+            state.sweeper = None;
+            return;
+        }
     }
 }
 
 impl Peer {
-    /// `what` is followed by the host. The path and query are left out, as they may be signed.
-    pub fn failed(&self, what: &str, cause: impl Into<BoxError>) -> BoxError {
-        let what = format!("{what} {}{}", self.host(), self.connector.via(&self.uri));
-        net::describe(what, cause).into()
+    fn new(connector: Connector, scheme: &Scheme, authority: &Authority) -> Result<Self, BoxError> {
+        let default_port = if *scheme == Scheme::HTTPS { 443 } else { 80 };
+        let host = match authority.port_u16().filter(|&port| port != default_port) {
+            Some(port) => format!("{}:{port}", authority.host()),
+            None => authority.host().to_owned(),
+        };
+        let origin = Uri::builder().scheme(scheme.clone()).authority(authority.as_str());
+        let origin = origin.path_and_query("/").build()?;
+        Ok(Self { connector, origin, host: host.try_into()?, idle: Mutex::default() })
     }
 
-    fn host(&self) -> String {
-        self.uri.authority().map(|it| Host(it.clone()).to_string()).unwrap_or_default()
+    pub async fn connect(&self) -> Result<Connection, BoxError> {
+        Connection::open(self.connector.clone(), self.origin.clone()).await
+    }
+
+    /// The most recently used connection that can take a request now.
+    pub fn take_idle(&self) -> Option<Connection> {
+        let (mut idle, now) = (lock(&self.idle), Instant::now());
+        let index = idle.iter().rposition(|(it, expiry)| it.is_ready() && now < *expiry)?;
+        Some(idle.remove(index).0)
+    }
+
+    /// `connection` need not be ready yet: hyper may still be discarding a body that nobody read.
+    pub fn put_back(&self, connection: Connection, idle_limit: Duration) {
+        if !connection.is_closed() {
+            lock(&self.idle).push((connection, Instant::now() + idle_limit));
+        }
+    }
+
+    /// An error that reads "`what` host: cause". The path and query are left out, as they may be
+    /// signed.
+    pub fn failed(&self, what: &str, cause: impl Into<BoxError>) -> BoxError {
+        net::describe(format!("{what} {self}{}", self.connector.via(&self.origin)), cause).into()
+    }
+}
+
+/// How long a connection may idle after a response with these headers. A server may announce a
+/// shorter limit than ours, as in `Keep-Alive: timeout=5`.
+pub(super) fn idle_limit(headers: &HeaderMap) -> Duration {
+    let announced = headers.get(KEEP_ALIVE).and_then(|value| {
+        let mut parameters = value.to_str().ok()?.split(',');
+        let seconds = parameters.find_map(|it| it.trim().strip_prefix("timeout="))?;
+        seconds.parse().ok().map(Duration::from_secs)
+    });
+    announced.map_or(IDLE_LIMIT, |limit| limit.saturating_sub(IDLE_MARGIN).min(IDLE_LIMIT))
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.origin.authority().map_or(Ok(()), |it| Host(it.clone()).fmt(f))
+    }
+}
+
+impl fmt::Debug for ConnectionPool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ConnectionPool").finish_non_exhaustive()
     }
 }

@@ -1,4 +1,4 @@
-//! URLs for requests, and hosts for error messages.
+//! Joins a path to the base URL, and shows a host safely in an error message.
 
 use std::fmt;
 

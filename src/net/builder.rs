@@ -1,4 +1,4 @@
-//! Settings of the built-in transport.
+//! Builds the built-in transport with a proxy or trusted roots that are given in code.
 
 use std::fmt;
 
@@ -26,7 +26,7 @@ pub struct TransportBuilder {
 }
 
 impl Transport {
-    /// Starts on a built-in transport with its own proxy or roots.
+    /// Starts building a built-in transport with its own proxy or roots.
     pub fn builder() -> TransportBuilder {
         TransportBuilder::default()
     }

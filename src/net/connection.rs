@@ -1,7 +1,8 @@
-//! The way to Clear for one token request.
+//! The connection for one token request.
 //!
-//! It is opened before the lease is taken. A replica whose packets are dropped would otherwise keep
-//! all the others waiting for as long as it takes to find that out.
+//! Connecting and sending are separate steps, so that the worker can connect before it takes the
+//! fleet's lease. A replica that cannot reach Clear would otherwise hold the lease until its
+//! connection timed out, and keep all the other replicas waiting.
 
 use std::{
     future::ready,
@@ -39,11 +40,13 @@ impl Connection {
     }
 }
 
-/// Always connects anew. A kept connection can die unnoticed, and a request on it would be lost yet
-/// counted.
+/// Always opens a new connection. A kept one can die unnoticed, and a token request that is lost on it
+/// cannot be sent again, yet counts against the quota.
 pub(super) async fn open(connector: Connector, url: &Uri) -> Result<Sender, BoxError> {
     let stream = Arc::new(Mutex::new(Some(connector.oneshot(url.clone()).await?)));
-    let once = service_fn(move |_: Uri| ready(lock(&stream).take().ok_or("it was used")));
+    let once = service_fn(move |_: Uri| {
+        ready(lock(&stream).take().ok_or("the connection was already used"))
+    });
     let client = legacy::Client::builder(TokioExecutor::new())
         .pool_max_idle_per_host(0)
         .retry_canceled_requests(false)

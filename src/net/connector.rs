@@ -1,8 +1,8 @@
-//! Opens connections for the built-in clients: TCP, then any proxy's tunnel, then TLS.
+//! Opens connections for the built-in transport and the ready client: TCP, then any proxy's tunnel,
+//! then TLS. Without the `rustls` features there is only TCP.
 
 use std::{
     io,
-    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -20,7 +20,10 @@ use {
         tls::{self, Roots},
         tunnel,
     },
+    crate::util::sync::lock,
     hyper_rustls::{HttpsConnector, MaybeHttpsStream},
+    rustls::crypto::CryptoProvider,
+    std::sync::{Arc, Mutex, Weak},
 };
 
 use crate::{error::Error, util::untrusted};
@@ -40,21 +43,28 @@ type Stream = MaybeHttpsStream<MaybeHttpsStream<TokioIo<TcpStream>>>;
 #[cfg(not(feature = "rustls-no-provider"))]
 type Stream = TokioIo<TcpStream>;
 
-/// Behind one `Arc`, because hyper-util clones it for every request.
-#[derive(Clone)]
-pub(crate) struct Connector(Arc<Settings>);
+/// The most that may wait unsent in a socket. The kernel would otherwise take megabytes at once, and
+/// an upload to a slow server would seem to stand still for minutes while they drain.
+#[cfg(any(target_os = "android", target_os = "linux"))]
+const UNSENT_LIMIT: u32 = 128 * 1024;
 
+/// The connectors in use. Managers with equal settings share one, which saves memory and lets a
+/// `ConnectionPool` tell that their connections are interchangeable.
+#[cfg(feature = "rustls-no-provider")]
+static IN_USE: Mutex<Vec<Weak<Settings>>> = Mutex::new(Vec::new());
+
+#[derive(Clone)]
+pub(crate) struct Connector(#[cfg(feature = "rustls-no-provider")] Arc<Settings>);
+
+#[cfg(feature = "rustls-no-provider")]
 struct Settings {
-    tcp: HttpConnector,
-    #[cfg(feature = "rustls-no-provider")]
-    tls: Arc<rustls::ClientConfig>,
-    #[cfg(feature = "rustls-no-provider")]
-    roots: Roots,
-    #[cfg(feature = "rustls-no-provider")]
+    tls: tls::Config,
     proxies: Proxies,
+    /// Whether the app had installed a rustls provider of its own when `tls` was made.
+    app_provider: bool,
 }
 
-fn tcp() -> HttpConnector {
+async fn connect_tcp(destination: Uri) -> Result<TokioIo<TcpStream>, BoxError> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(cfg!(not(feature = "rustls-no-provider")));
     tcp.set_nodelay(true);
@@ -63,10 +73,13 @@ fn tcp() -> HttpConnector {
     tcp.set_keepalive_retries(Some(KEEP_ALIVE_PROBES));
     // Shared out among a host's addresses, so that one dead address leaves time for the next.
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-    tcp
+    let stream = tcp.oneshot(destination).await?;
+    #[cfg(any(target_os = "android", target_os = "linux"))]
+    let _ = socket2::SockRef::from(stream.inner()).set_tcp_notsent_lowat(UNSENT_LIMIT);
+    Ok(stream)
 }
 
-async fn in_time(
+async fn within_connect_timeout(
     connecting: impl Future<Output = Result<Stream, BoxError>>,
 ) -> Result<Stream, BoxError> {
     // The app's own rustls provider runs in here, and may panic.
@@ -87,8 +100,24 @@ impl Connector {
     }
 
     pub(super) fn with(roots: &Roots, proxies: Proxies) -> Result<Self, Error> {
-        let (tls, roots) = (roots.client_config()?, roots.clone());
-        Ok(Self(Arc::new(Settings { tcp: tcp(), tls, roots, proxies })))
+        let app_provider = CryptoProvider::get_default().is_some();
+        let mut in_use = lock(&IN_USE);
+        let equal = in_use.iter().filter_map(Weak::upgrade).find(|it| {
+            it.tls.roots == *roots && it.proxies == proxies && it.app_provider == app_provider
+        });
+        if let Some(settings) = equal {
+            return Ok(Self(settings));
+        }
+        let settings =
+            Arc::new(Settings { tls: tls::Config::new(roots.clone())?, proxies, app_provider });
+        in_use.retain(|it| it.strong_count() > 0);
+        in_use.push(Arc::downgrade(&settings));
+        Ok(Self(settings))
+    }
+
+    /// Whether both trust the same roots and use the same proxy.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// Fails if no connection to `url` could ever be made.
@@ -104,7 +133,7 @@ impl Connector {
 
     async fn connect(self, destination: Uri) -> Result<Stream, BoxError> {
         let proxy = self.0.proxies.route(&destination)?;
-        let connected = in_time(self.open(destination, proxy.as_ref())).await;
+        let connected = within_connect_timeout(self.open(destination, proxy.as_ref())).await;
         match (connected, proxy) {
             (Err(error), Some(proxy)) => Err(describe(proxy, error).into()),
             (connected, _) => connected,
@@ -112,28 +141,32 @@ impl Connector {
     }
 
     async fn open(&self, destination: Uri, proxy: Option<&Proxy>) -> Result<Stream, BoxError> {
-        let Settings { tcp, tls, roots, .. } = &*self.0;
+        let tls = self.0.tls.current().await?;
         let stream = match proxy {
             Some(proxy) => {
-                let to_proxy = HttpsConnector::from((tcp.clone(), tls.clone()));
+                let to_proxy = HttpsConnector::from((tower::service_fn(connect_tcp), tls.clone()));
                 let stream = to_proxy.oneshot(proxy.uri().clone()).await;
-                let stream = stream.map_err(|error| tls::explain(roots, error))?;
+                let stream = stream.map_err(|error| self.0.tls.explain(error))?;
                 tunnel::open(stream, &destination, proxy.credentials()).await?
             }
-            None => MaybeHttpsStream::Http(tcp.clone().oneshot(destination.clone()).await?),
+            None => MaybeHttpsStream::Http(connect_tcp(destination.clone()).await?),
         };
-        // hyper-rustls wants to open the stream itself.
+        // hyper-rustls only secures a stream that it gets from a connector, so this one poses as such.
         let mut stream = Some(stream);
         let opened = tower::service_fn(|_| std::future::ready(stream.take().ok_or("no stream")));
-        let secured = HttpsConnector::from((opened, tls.clone())).call(destination);
-        secured.await.map_err(|error| tls::explain(roots, error))
+        let secured = HttpsConnector::from((opened, tls)).call(destination);
+        secured.await.map_err(|error| self.0.tls.explain(error))
     }
 }
 
 #[cfg(not(feature = "rustls-no-provider"))]
 impl Connector {
     pub fn new() -> Result<Self, Error> {
-        Ok(Self(Arc::new(Settings { tcp: tcp() })))
+        Ok(Self())
+    }
+
+    pub fn is_same(&self, _: &Self) -> bool {
+        true
     }
 
     /// Fails if no connection to `url` could ever be made.
@@ -152,7 +185,7 @@ impl Connector {
     }
 
     async fn connect(self, destination: Uri) -> Result<Stream, BoxError> {
-        in_time(async { Ok(self.0.tcp.clone().oneshot(destination).await?) }).await
+        within_connect_timeout(connect_tcp(destination)).await
     }
 }
 

@@ -1,4 +1,7 @@
 //! How bytes reach Clear: TCP, proxies and TLS.
+//!
+//! A [`Connector`] opens a connection, for token requests and for the ready client alike. A
+//! [`Transport`] carries token requests, over the connector or over a client of the user's own.
 
 #[cfg(feature = "rustls-no-provider")]
 mod builder;
@@ -7,6 +10,8 @@ mod connector;
 mod failure;
 #[cfg(feature = "rustls-no-provider")]
 mod proxy;
+#[cfg(feature = "rustls-no-provider")]
+mod roots;
 #[cfg(feature = "rustls-no-provider")]
 pub(crate) mod tls;
 mod transport;
@@ -19,5 +24,5 @@ pub use self::transport::Transport;
 pub(crate) use self::{
     connection::Connection,
     connector::Connector,
-    failure::{describe, failed_to_connect},
+    failure::{as_connect_error, describe, failed_to_connect},
 };

@@ -1,4 +1,7 @@
-//! Which proxy serves a host, by `HTTPS_PROXY` and `NO_PROXY`.
+//! Decides whether a connection goes through a proxy, from `HTTPS_PROXY` and `NO_PROXY`.
+//!
+//! hyper-util does the matching. This module adds the spellings of `NO_PROXY` that other tools
+//! accept, and makes an unusable proxy URL an error.
 
 use std::fmt;
 
@@ -10,13 +13,15 @@ use crate::{
     util::{origin::Origin, text},
 };
 
+#[derive(PartialEq)]
 pub(super) struct Proxies {
+    /// Where `url` came from, for error messages.
     setting: &'static str,
     url: String,
     except: String,
 }
 
-/// Its `Display` names it and the setting that it came from, without its credentials.
+/// The proxy for one destination. `Display` shows its origin and its setting, but no credentials.
 pub(super) struct Proxy {
     setting: &'static str,
     origin: Origin,
@@ -41,7 +46,8 @@ impl Proxies {
         let through =
             |url| Matcher::builder().https(url).no(&except).build().intercept(destination);
         // hyper-util drops a URL that it cannot parse, and going direct would then look like a fault
-        // in Clear's allow-list. So a sound URL stands in, to learn whether a proxy is wanted.
+        // in Clear's allow-list. So ask first with a valid placeholder, to learn whether this
+        // destination needs a proxy at all.
         if self.url.is_empty() || through("http://any").is_none() {
             return Ok(None);
         }

@@ -1,57 +1,59 @@
-//! The rustls configuration: which roots are trusted, and which provider does the work.
+//! The rustls configuration for a set of trusted [`Roots`], and the choice of crypto provider.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, Mutex};
 
-use rustls::{
-    ClientConfig, RootCertStore,
-    crypto::CryptoProvider,
-    pki_types::{CertificateDer, pem::PemObject},
-};
+use rustls::{ClientConfig, RootCertStore, crypto::CryptoProvider};
 use tower::BoxError;
 
 use super::describe;
+pub(crate) use super::roots::Roots;
 use crate::{
     error::{self, Error},
-    util::text,
+    util::sync::lock,
 };
 
-/// Read once, because it takes milliseconds and a process may build thousands of managers.
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let found = rustls_native_certs::load_native_certs();
-    for error in &found.errors {
-        tracing::warn!(%error, "could not read some of the system's root certificates");
-    }
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(found.certs);
-    Arc::new(roots)
-});
+/// A configuration that follows changes to the CA file.
+pub(super) struct Config {
+    pub roots: Roots,
+    /// Kept until its roots change, because it holds the sessions that speed up later handshakes.
+    cached: Mutex<(Arc<RootCertStore>, Arc<ClientConfig>)>,
+}
 
-/// The system's root certificates, and any that the user added.
-#[derive(Clone, Default)]
-pub(crate) struct Roots(Option<Arc<RootCertStore>>);
+impl Config {
+    pub fn new(roots: Roots) -> Result<Self, Error> {
+        let cached = Mutex::new((roots.store(), roots.client_config()?));
+        Ok(Self { roots, cached })
+    }
+
+    pub async fn current(&self) -> Result<Arc<ClientConfig>, Error> {
+        self.roots.reload().await;
+        let (store, mut cached) = (self.roots.store(), lock(&self.cached));
+        if store.roots != cached.0.roots {
+            *cached = (store, self.roots.client_config()?);
+        }
+        Ok(cached.1.clone())
+    }
+
+    /// Says what to do about a handshake that failed because no trusted root signed the certificate.
+    pub fn explain(&self, error: BoxError) -> BoxError {
+        // `BadSignature` is what a renewed authority that kept its name looks like.
+        let text = error::flatten(&*error);
+        if !text.contains("UnknownIssuer") && !text.contains("BadSignature") {
+            return error;
+        }
+        let advice = if self.roots.store().is_empty() {
+            "no root certificates were found on this system; install the ca-certificates \
+             package, or point SSL_CERT_FILE or CLEAR_CA_FILE at a PEM bundle"
+        } else {
+            "no trusted root signed its certificate; if a private CA or a company proxy did, put \
+             that root in the file that CLEAR_CA_FILE names"
+        };
+        describe(advice, error).into()
+    }
+}
 
 impl Roots {
-    /// Adds a PEM bundle, or one DER certificate.
-    pub fn add(&mut self, setting: &str, file: &[u8]) -> Result<(), Error> {
-        let unusable = || Error::config(setting, "holds no usable PEM or DER certificate");
-        let pem = text::decode(file);
-        let pem: Vec<&str> = text::tidy(&pem).split(['\r', '\n']).map(str::trim).collect();
-        let mut certificates = CertificateDer::pem_slice_iter(pem.join("\n").as_bytes())
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(|_| unusable())?;
-        if certificates.is_empty() {
-            certificates.push(file.into());
-        }
-        let roots = Arc::make_mut(self.0.get_or_insert_with(|| SYSTEM_ROOTS.clone()));
-        certificates
-            .into_iter()
-            .try_for_each(|certificate| roots.add(certificate).map_err(|_| unusable()))
-    }
-
-    pub fn store(&self) -> Arc<RootCertStore> {
-        self.0.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone())
-    }
-
+    /// A new configuration with the roots as they were last read.
     pub fn client_config(&self) -> Result<Arc<ClientConfig>, Error> {
         let config = ClientConfig::builder_with_provider(provider()?)
             .with_safe_default_protocol_versions()
@@ -78,14 +80,4 @@ pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
                        clear-auth's `aws-lc-rs` or `rustls` feature";
         Error::config("the rustls provider", problem)
     })
-}
-
-/// Adds the likely cause to a failed handshake, where there are no roots at all.
-pub(super) fn explain(roots: &Roots, error: BoxError) -> BoxError {
-    if !roots.store().is_empty() || !error::flatten(&*error).contains("UnknownIssuer") {
-        return error;
-    }
-    let advice = "no root certificates were found on this system; install the ca-certificates \
-                  package, or point SSL_CERT_FILE or CLEAR_CA_FILE at a PEM bundle";
-    describe(advice, error).into()
 }

@@ -1,4 +1,4 @@
-//! The HTTP client that carries token requests.
+//! [`Transport`], the HTTP client that carries token requests: the built-in one, or the user's own.
 
 use std::{
     fmt,
@@ -17,13 +17,13 @@ use super::{
 use crate::error::Error;
 
 /// Each token request holds a socket, and many systems allow a process 1,024 open files.
-const MOST_AT_ONCE: usize = 256;
+const MAX_OPEN_REQUESTS: usize = 256;
 
 /// Managers that are given no transport each build their own, so the built-in ones share a limit.
 static BUILT_IN_PERMITS: LazyLock<Arc<Semaphore>> = LazyLock::new(permits);
 
 fn permits() -> Arc<Semaphore> {
-    Arc::new(Semaphore::new(MOST_AT_ONCE))
+    Arc::new(Semaphore::new(MAX_OPEN_REQUESTS))
 }
 
 /// The HTTP client that carries token requests. Clones share it, and so can many managers.
@@ -115,7 +115,7 @@ impl Transport {
         self.connector().map_or(Ok(()), |it| it.check(url))
     }
 
-    /// A client of the user's own connects only as it sends.
+    /// Waits for a permit and connects. A client of the user's own connects later, as it sends.
     pub(crate) async fn connect(&self, url: &Uri) -> Result<Connection, BoxError> {
         let _permit = self.permits.clone().acquire_owned().await?;
         let sender = match &self.client {

@@ -1,4 +1,7 @@
-//! Asks a proxy for a tunnel. hyper-util can too, but does not tell the status of a refusal.
+//! Asks a proxy for a tunnel, with CONNECT.
+//!
+//! hyper-util's `Tunnel` reports every refusal but 407 as "unsuccessful". An operator needs the
+//! status: 403 means that the proxy must allow Clear's host, and 502 that it cannot reach the host.
 
 use futures_util::{TryFutureExt, future::try_join};
 use http::{

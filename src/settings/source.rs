@@ -115,11 +115,7 @@ pub(super) trait Source {
         let Some(setting) = self.get("CLEAR_CA_FILE")? else {
             return Ok(None);
         };
-        let file = std::fs::read(self.path(&setting)?)
-            .map_err(|error| Error::config(&setting.name, format!("cannot be read: {error}")))?;
-        let mut roots = Roots::default();
-        roots.add(&setting.name, &file)?;
-        Ok(Some(roots))
+        Roots::from_file(&setting.name, self.path(&setting)?).map(Some)
     }
 
     /// Expands a leading `~`, which an env file or a pair of quotes leaves as it is.

@@ -5,10 +5,12 @@
 mod check;
 mod clients;
 mod config;
+mod differential;
 mod fake;
 mod faults;
 mod forwarding;
 mod harness;
+mod intermediary;
 mod keys;
 mod large;
 mod limits;

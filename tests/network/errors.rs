@@ -80,7 +80,10 @@ async fn a_failure_names_the_host_and_the_cause() {
     assert_says(&error, &[&format!("lost the response from {brief}: "), "end of file"]);
 
     let company = Company::start().await;
-    assert_says(&failure(direct(), &company.url).await, &["to localhost:", "UnknownIssuer"]);
+    assert_says(
+        &failure(direct(), &company.url).await,
+        &["to localhost:", "UnknownIssuer", "CLEAR_CA_FILE"],
+    );
 }
 
 #[tokio::test]

@@ -3,7 +3,9 @@
 #![cfg(feature = "rustls-no-provider")]
 
 mod company;
+mod connections;
 mod errors;
+mod roots;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -6,6 +6,7 @@ pub mod authority;
 pub mod logs;
 pub mod model;
 pub mod process;
+pub mod raw;
 pub mod replica;
 pub mod servers;
 pub mod store;

@@ -5,14 +5,13 @@
 
 use std::{
     borrow::Cow,
-    fmt,
     io::{self, Write},
     sync::{Arc, OnceLock},
     time::Instant,
 };
 
 use http::{Method, Request, Response, StatusCode, Uri};
-use jiff::Timestamp;
+use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
 use metrics::{Counter, Histogram};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
@@ -24,6 +23,7 @@ use super::{
 
 /// A longer method or path is left out, so that a line stays cheap to check and to keep.
 const MAX_SHOWN: usize = 512;
+const TIME_FORMAT: DateTimePrinter = DateTimePrinter::new().precision(Some(6));
 
 /// Where every connection records its requests.
 pub struct AccessLog {
@@ -75,7 +75,8 @@ struct Line<'a> {
     peer: &'a str,
     method: Option<Cow<'a, str>>,
     path: Option<Cow<'a, str>>,
-    status: Option<u16>,
+    #[serde(serialize_with = "as_number")]
+    status: Option<StatusCode>,
     duration_ms: u64,
     outcome: &'static str,
     workspace: Option<&'a str>,
@@ -173,6 +174,11 @@ impl Entry {
         response
     }
 
+    /// Records that the answer's body did not reach the client whole.
+    pub fn cut_short(&mut self, outcome: Outcome, cause: String) {
+        (self.outcome, self.note) = (outcome, Some(cause));
+    }
+
     pub fn refused(mut self, status: Option<StatusCode>, cause: String) {
         (self.outcome, self.status, self.note) = (Outcome::Rejected, status, Some(cause));
     }
@@ -188,7 +194,10 @@ impl Drop for Entry {
         match self.outcome {
             Outcome::Monitoring if !access.style.probes => return,
             // The gateway's own instant answers would hide how long calls to Clear take.
-            Outcome::Forwarded | Outcome::NoToken | Outcome::UpstreamFailed => {
+            Outcome::Forwarded
+            | Outcome::NoToken
+            | Outcome::UpstreamFailed
+            | Outcome::ReplyFailed => {
                 access.duration.record(elapsed);
             }
             _ => {}
@@ -202,7 +211,7 @@ impl Drop for Entry {
             peer: &self.peer,
             method: request.and_then(|(method, _)| access.redact(method.as_str())),
             path: request.and_then(|(_, uri)| access.redact(uri.path())),
-            status: self.status.map(Into::into),
+            status: self.status,
             duration_ms: elapsed.as_millis() as u64,
             outcome: self.outcome.name(),
             workspace: self.caller.as_ref().map(|it| &*it.workspace),
@@ -222,21 +231,32 @@ impl Line<'_> {
         Ok(serde_json::to_writer(out, self)?)
     }
 
+    /// Copies most words in directly, because `write!` is slow for a line on every request.
     fn write_text(&self, out: &mut Vec<u8>) -> io::Result<()> {
-        let Self { timestamp, level, peer, duration_ms, outcome, .. } = self;
+        TIME_FORMAT.print_timestamp(&self.timestamp, &mut *out).map_err(io::Error::other)?;
         let [method, path] = [&self.method, &self.path].map(|it| it.as_deref().unwrap_or("-"));
-        let status: &dyn fmt::Display = self.status.as_ref().map_or(&"-", |it| it);
-        write!(
-            out,
-            "{timestamp:.6}  {level} {peer} {method} {path} {status} {duration_ms}ms {outcome}"
-        )?;
-        if let Some((workspace, key)) = self.workspace.zip(self.key) {
-            write!(out, " workspace={workspace} key={key}")?;
+        let status = self.status.as_ref().map_or("-", StatusCode::as_str);
+        for word in ["", self.level, self.peer, method, path, status] {
+            out.push(b' ');
+            out.extend_from_slice(word.as_bytes());
+        }
+        write!(out, " {}ms ", self.duration_ms)?;
+        out.extend_from_slice(self.outcome.as_bytes());
+        for (label, name) in [(" workspace=", self.workspace), (" key=", self.key)] {
+            let Some(name) = name else { continue };
+            let quote = if name.bytes().all(|byte| byte.is_ascii_graphic()) { "" } else { "\"" };
+            for part in [label, quote, name, quote] {
+                out.extend_from_slice(part.as_bytes());
+            }
         }
         self.note.map_or(Ok(()), |note| write!(out, " {note:?}"))
     }
 }
 
+fn as_number<S: serde::Serializer>(status: &Option<StatusCode>, out: S) -> Result<S::Ok, S::Error> {
+    status.map(u16::from).serialize(out)
+}
+
 fn in_microseconds<S: serde::Serializer>(time: &Timestamp, out: S) -> Result<S::Ok, S::Error> {
-    out.collect_str(&format_args!("{time:.6}"))
+    out.serialize_str(&TIME_FORMAT.timestamp_to_string(time))
 }

@@ -1,40 +1,41 @@
-//! The headers that stop at the gateway, in each direction.
+//! The headers that stop at the gateway, in each direction: credentials, and those that describe one
+//! connection only (RFC 9110, section 7.6.1).
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CONNECTION, TRAILER, TRANSFER_ENCODING},
+};
 
 pub const SECRET: &str = "x-clear-client-secret";
 const TOKEN_HEADERS: [&str; 2] = ["x-cleartax-auth-token", "x-clear-auth-token"];
-
-/// Without `Trailer`, hyper sends no trailers, so a credential cannot pass in one.
-const HOP_BY_HOP: [&str; 8] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "upgrade",
-];
 
 /// The values of both token headers.
 pub fn tokens(headers: &HeaderMap) -> impl Iterator<Item = &HeaderValue> {
     headers.iter().filter(|(name, _)| TOKEN_HEADERS.contains(&name.as_str())).map(|(_, it)| it)
 }
 
-/// `Transfer-Encoding` stays in both directions. hyper frames the body again by it, and would
-/// otherwise drop the body of a GET, or leave a coding beneath `chunked` unnamed.
+/// Removes the headers that must not be passed on.
+///
+/// `Transfer-Encoding` always stays. hyper frames the body again by it, and would otherwise drop the
+/// body of a GET, or leave a coding beneath `chunked` unnamed.
 pub fn clean(headers: &mut HeaderMap) {
-    let mut stopped = Vec::new();
+    let (mut stopped, mut trailers) = (Vec::new(), Vec::new());
     for (name, value) in &*headers {
-        if name == header::CONNECTION {
-            let listed = value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
-            // Nearly every response has this one, which need not be parsed to be dropped.
-            let listed = listed.filter(|it| *it != b"keep-alive");
-            stopped.extend(listed.filter_map(|it| HeaderName::from_bytes(it).ok()));
+        if name == CONNECTION {
+            stopped.extend(names_in(value).filter(|it| it != TRANSFER_ENCODING));
+        } else if name == TRAILER {
+            trailers.extend(names_in(value));
         }
-        if HOP_BY_HOP.contains(&name.as_str()) || is_credential(name.as_str()) {
+        if is_stopped(name) {
             stopped.push(name.clone());
+        }
+    }
+    // hyper sends only the trailers that `Trailer` names, so this keeps credentials out of them too.
+    let is_passed = |name: &HeaderName| !is_stopped(name) && !stopped.contains(name);
+    if !trailers.iter().all(is_passed) {
+        headers.remove(TRAILER);
+        for name in trailers.into_iter().filter(is_passed) {
+            headers.append(TRAILER, name.into());
         }
     }
     for name in stopped {
@@ -42,20 +43,32 @@ pub fn clean(headers: &mut HeaderMap) {
     }
 }
 
-/// Some servers read `_` in a header's name as `-`.
-fn is_credential(name: &str) -> bool {
-    let dashed = || name.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-    let mut credentials = TOKEN_HEADERS.into_iter().chain([SECRET]);
-    credentials.any(|it| it.len() == name.len() && dashed().eq(it.bytes()))
+/// Puts the key wherever a response's headers repeat the token.
+pub fn hide_token(headers: &mut HeaderMap, token: &HeaderValue, key: &str) {
+    for value in headers.values_mut().filter(|value| value.len() >= token.len()) {
+        let [text, token] = [value, token].map(|it| String::from_utf8_lossy(it.as_bytes()));
+        if text.contains(&*token) {
+            let hidden = HeaderValue::try_from(text.replace(&*token, key));
+            *value = hidden.unwrap_or(HeaderValue::from_static(""));
+        }
+    }
 }
 
-/// Puts the key wherever a response's headers repeat the token.
-pub fn hide_token(headers: &mut HeaderMap, token: &str, key: &str) {
-    for value in headers.values_mut().filter(|value| value.len() >= token.len()) {
-        let text = String::from_utf8_lossy(value.as_bytes());
-        if text.contains(token) {
-            let hidden = HeaderValue::try_from(text.replace(token, key));
-            *value = hidden.unwrap_or(HeaderValue::from_static(""));
+fn names_in(list: &HeaderValue) -> impl Iterator<Item = HeaderName> {
+    let names = list.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+    // Nearly every response lists this one, which is stopped anyway and would cost an allocation.
+    names.filter(|it| *it != b"keep-alive").filter_map(|it| HeaderName::from_bytes(it).ok())
+}
+
+fn is_stopped(name: &HeaderName) -> bool {
+    match name.as_str() {
+        "connection" | "keep-alive" | "te" | "upgrade" => true,
+        "proxy-authenticate" | "proxy-authorization" | "proxy-connection" => true,
+        // Some servers read `_` in a header's name as `-`.
+        name => {
+            let dashed = || name.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+            let mut credentials = TOKEN_HEADERS.into_iter().chain([SECRET]);
+            credentials.any(|it| it.len() == name.len() && dashed().eq(it.bytes()))
         }
     }
 }

@@ -1,18 +1,21 @@
-//! What the gateway answers, and each refusal of its own in Clear's error format.
+//! What a request can end in: an [`Answer`], or a [`Refusal`] of the gateway's own, which becomes an
+//! answer in Clear's error format. Each has an [`Outcome`] for the log and the metrics.
 
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use clear_auth::{Error, ResponseBody};
+use clear_auth::Error;
 use http::{HeaderValue, Response, StatusCode, header};
-use http_body_util::{Either, Full};
+use http_body_util::{Either, Full, combinators::UnsyncBoxBody};
 use serde_json::{Value, json};
+use tower::BoxError;
 
 /// `Retry-After` for a fault whose end the manager does not know.
 const RETRY_SECONDS: u64 = 5;
+const REQUEST_SENT: header::HeaderName = header::HeaderName::from_static("x-gateway-request-sent");
 
 /// Clear's body, or the gateway's own.
-pub type Content = Either<ResponseBody, Full<Bytes>>;
+pub type Content = Either<UnsyncBoxBody<Bytes, BoxError>, Full<Bytes>>;
 
 pub struct Answer {
     pub outcome: Outcome,
@@ -31,6 +34,8 @@ pub enum Outcome {
     Rejected,
     NoToken,
     UpstreamFailed,
+    /// Clear began its answer, which then stalled or broke off.
+    ReplyFailed,
     Abandoned,
 }
 
@@ -44,13 +49,29 @@ pub enum Refusal {
     SlowBody,
     TooManyConnections,
     NoToken(Error),
-    Unreachable(String),
-    TimedOut(String),
+    Unreachable(String, Sent),
+    TimedOut(String, Sent),
+}
+
+/// Whether a request that got no answer may have taken effect at Clear.
+#[derive(Clone, Copy)]
+pub enum Sent {
+    No,
+    Maybe,
+}
+
+impl Sent {
+    fn name(self) -> &'static str {
+        match self {
+            Self::No => "no",
+            Self::Maybe => "maybe",
+        }
+    }
 }
 
 impl Outcome {
     /// In the order of the variants.
-    pub const NAMES: [&str; 8] = [
+    pub const NAMES: [&str; 9] = [
         "forwarded",
         "key_issued",
         "monitoring",
@@ -58,6 +79,7 @@ impl Outcome {
         "rejected",
         "no_token",
         "upstream_failed",
+        "reply_failed",
         "abandoned",
     ];
 
@@ -95,12 +117,15 @@ impl From<Refusal> for Answer {
             Refusal::NoToken(fault) => fault.details().iter().find_map(|it| it.id()),
             _ => None,
         };
-        let error = json!({
+        let mut error = json!({
             "error_code": code,
             "error_message": message,
             "error_source": "GATEWAY",
             "error_id": id,
         });
+        if let Refusal::Unreachable(_, sent) | Refusal::TimedOut(_, sent) = &refusal {
+            error["request_sent"] = sent.name().into();
+        }
         let mut answer = Self::json(outcome, status, &json!({ "errors": [error] }));
         answer.response.headers_mut().extend(refusal.header());
         Self { note: Some(message), ..answer }
@@ -122,8 +147,8 @@ impl Refusal {
             Self::TooManyConnections => (Rejected, Status::SERVICE_UNAVAILABLE, "GATEWAY-BUSY"),
             // Not 401, on which a program would ask for a token and try again without end.
             Self::NoToken(_) => (NoToken, Status::SERVICE_UNAVAILABLE, "GATEWAY-NO-TOKEN"),
-            Self::Unreachable(_) => (UpstreamFailed, Status::BAD_GATEWAY, "GATEWAY-UPSTREAM"),
-            Self::TimedOut(_) => (UpstreamFailed, Status::GATEWAY_TIMEOUT, "GATEWAY-UPSTREAM"),
+            Self::Unreachable(..) => (UpstreamFailed, Status::BAD_GATEWAY, "GATEWAY-UPSTREAM"),
+            Self::TimedOut(..) => (UpstreamFailed, Status::GATEWAY_TIMEOUT, "GATEWAY-UPSTREAM"),
         }
     }
 
@@ -140,7 +165,7 @@ impl Refusal {
             Self::SlowBody => "the request's body stalled",
             Self::TooManyConnections => "the gateway has too many connections",
             Self::NoToken(fault) => return format!("the gateway has no token for Clear: {fault}"),
-            Self::Unreachable(cause) | Self::TimedOut(cause) => cause,
+            Self::Unreachable(cause, _) | Self::TimedOut(cause, _) => cause,
         }
         .to_owned()
     }
@@ -149,6 +174,9 @@ impl Refusal {
         match self {
             Self::Method { allowed } => Some((header::ALLOW, HeaderValue::from_static(allowed))),
             Self::TooManyConnections => Some((header::RETRY_AFTER, 1.into())),
+            Self::Unreachable(_, sent) | Self::TimedOut(_, sent) => {
+                Some((REQUEST_SENT, HeaderValue::from_static(sent.name())))
+            }
             Self::NoToken(fault) => {
                 let wait =
                     |time: SystemTime| time.duration_since(SystemTime::now()).unwrap_or_default();

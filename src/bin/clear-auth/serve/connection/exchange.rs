@@ -26,6 +26,7 @@ pub trait Handler: Send + Sync + 'static {
 pub struct Exchange<'a> {
     /// Whether the connection is past `--max-connections`.
     pub over_limit: bool,
+    pub is_tls: bool,
     pub activity: &'a Activity,
     pub(super) entry: Entry,
 }

@@ -1,8 +1,13 @@
-//! Serves one connection, within the limits on its client.
+//! Serves one client's connection: TLS, HTTP/1, and the limits on a client that is slow or silent.
+//!
+//! hyper reads requests from the [`socket`], and a [`Handler`] answers them. Meanwhile a timer checks
+//! the connection's [`activity`] against the time limits.
 
 mod activity;
-mod download;
 mod exchange;
+mod outgoing;
+mod socket;
+mod spelling;
 
 use std::{
     convert::Infallible,
@@ -11,27 +16,29 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use http::{HeaderValue, Request, Response, StatusCode, header::CONNECTION};
+use http::{HeaderValue, Request, Response, StatusCode, Version, header::CONNECTION};
 use http_body::Body;
+use http_body_util::Either;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
-    time::{Instant, sleep, timeout},
+    time::{self, sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 
 pub use self::{
-    activity::{Activity, Busy},
+    activity::Activity,
     exchange::{Exchange, Handler},
 };
 use self::{
-    activity::{Overdue, Watched},
-    download::Download,
+    activity::{Cutoff, Phase},
+    outgoing::Outgoing,
+    socket::Socket,
 };
 use super::access::Entry;
 
@@ -41,7 +48,7 @@ const MAX_HEAD: usize = 32 * 1024;
 const MAX_BUFFER: usize = 128 * 1024;
 /// For a request's head, or a TLS handshake.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
-/// For all of a connection that is over the limit.
+/// How long a connection past `--max-connections` may stay open, to be told so.
 const OVERFLOW_LIMIT: Duration = Duration::from_secs(2);
 /// A closing connection that stays silent for this long has nothing more on its way.
 const LINGER: Duration = Duration::from_secs(2);
@@ -62,13 +69,13 @@ pub struct Connection<H> {
 
 impl<H: Handler> Connection<H> {
     pub async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
-        let _ = stream.set_nodelay(true);
+        let socket = &Socket::new(stream);
         let serving = async {
-            let Some(tls) = tls else { return self.speak_http(stream).await };
+            let Some(tls) = tls else { return self.speak_http(socket, socket, false).await };
             // Boxed, so that a plain connection does not pay for the size of a TLS one.
             Box::pin(async {
-                match timeout(self.head_limit(), tls.accept(stream)).await {
-                    Ok(Ok(stream)) => self.speak_http(stream).await,
+                match timeout(self.head_limit(), tls.accept(socket)).await {
+                    Ok(Ok(stream)) => self.speak_http(stream, socket, true).await,
                     // A health check that only opens the port.
                     Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => {}
                     Ok(Err(error)) => self.refused(None, format!("TLS failed: {error}")),
@@ -90,10 +97,17 @@ impl<H: Handler> Connection<H> {
         Entry::without_request(access, self.peer.as_str().into()).refused(status, cause.into());
     }
 
-    async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let activity = Activity::new();
-        let mut watched = Watched { stream, activity: activity.clone() };
-        let client_may_be_sending = match self.exchange(&mut watched, &activity).await {
+    /// `stream` is `socket` itself, or TLS over it.
+    async fn speak_http(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        socket: &Socket,
+        is_tls: bool,
+    ) {
+        let activity = &socket.activity;
+        activity.enter(Phase::ReadingHead { since: Instant::now() });
+        let client_may_be_sending = match self.serve_requests(&mut stream, socket, is_tls).await {
+            Ok(Ok(())) => activity.body_unread(),
             Ok(Err(error)) if error.is_parse() => {
                 let status = match error.is_parse_too_large() {
                     true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
@@ -102,34 +116,37 @@ impl<H: Handler> Connection<H> {
                 self.refused(Some(status), error.to_string());
                 true
             }
-            Ok(_) => activity.body_unread(),
-            Err(Overdue::Head) => {
+            Err(Cutoff::SlowHead) => {
                 self.refused(Some(StatusCode::REQUEST_TIMEOUT), "the request's head was too slow");
-                let _ = timeout(LINGER, watched.write_all(SLOW_HEAD)).await;
+                let _ = timeout(LINGER, stream.write_all(SLOW_HEAD)).await;
                 true
             }
-            Err(Overdue::Reading) => {
+            Err(Cutoff::StoppedReading) => {
                 tracing::info!(peer = %self.peer, "closed a connection whose client stopped reading");
                 false
             }
-            Err(Overdue::Idle) => false,
+            // An answer may have been torn, and lingering would end the connection as if it were not.
+            Ok(Err(_)) | Err(Cutoff::Idle | Cutoff::HungUp) => false,
         };
         if client_may_be_sending {
             let limit = if activity.body_unread() { self.client_timeout } else { LINGER };
-            let _ = timeout(limit, linger(watched.stream)).await;
+            let _ = timeout(limit, linger(stream)).await;
         }
     }
 
-    /// Serves requests until the connection ends, or its client is overdue.
-    async fn exchange(
+    /// Serves requests until the connection ends, or the gateway gives up on its client.
+    async fn serve_requests(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
-        activity: &Activity,
-    ) -> Result<hyper::Result<()>, Overdue> {
-        let peer = Arc::from(self.peer.as_str());
-        let service = service_fn(|request| self.respond(request, &peer, activity));
+        socket: &Socket,
+        is_tls: bool,
+    ) -> Result<hyper::Result<()>, Cutoff> {
+        let (peer, activity) = (Arc::from(self.peer.as_str()), &socket.activity);
+        let service = service_fn(|request| self.respond(request, &peer, socket, is_tls));
         let mut http = http1::Builder::new();
         http.header_read_timeout(None).max_header_size(MAX_HEAD).max_buf_size(MAX_BUFFER);
+        // A client may shut its sending side and still wait for its answer.
+        http.half_close(true).preserve_header_case(true);
         // For the usual small answer, a copy and a plain send cost less than a vectored write.
         http.writev(false);
         let mut http = pin!(http.serve_connection(TokioIo::new(stream), service));
@@ -138,10 +155,14 @@ impl<H: Handler> Connection<H> {
             tokio::select! {
                 biased;
                 result = &mut http => return Ok(result),
-                () = &mut tick => tick.as_mut().reset(Instant::now() + TICK),
+                () = &mut tick => tick.as_mut().reset(time::Instant::now() + TICK),
             }
-            if let Some(overdue) = activity.overdue(self.head_limit(), self.client_timeout) {
-                return Err(overdue);
+            if let Some(cutoff) = activity.overdue(self.head_limit(), self.client_timeout) {
+                return Err(cutoff);
+            }
+            let may_be_gone = activity.is_awaiting_answer() && socket.is_read_closed();
+            if may_be_gone && (is_tls || socket.probe().is_err()) {
+                return Err(Cutoff::HungUp);
             }
             if self.draining.load(Relaxed) {
                 http.as_mut().graceful_shutdown();
@@ -153,18 +174,32 @@ impl<H: Handler> Connection<H> {
         &self,
         request: Request<Incoming>,
         peer: &Arc<str>,
-        activity: &Activity,
-    ) -> Result<Response<Download>, Infallible> {
-        let busy = activity.busy();
+        socket: &Socket,
+        is_tls: bool,
+    ) -> Result<Response<Outgoing>, Infallible> {
+        let (activity, version) = (&socket.activity, request.version());
+        activity.enter(Phase::AwaitingAnswer);
         activity.set_body_unread(!request.body().is_end_stream());
         let entry = Entry::new(self.gateway.access_log().clone(), peer.clone(), &request);
-        let mut exchange = Exchange { over_limit: self.over_limit, activity, entry };
+        let mut exchange = Exchange { over_limit: self.over_limit, is_tls, activity, entry };
         let answer = self.gateway.answer(request, &mut exchange).await;
+
         let mut response = exchange.entry.answered(answer);
-        if self.over_limit || activity.body_unread() || self.draining.load(Relaxed) {
+        if let Either::Right(_) = response.body() {
+            *response.extensions_mut() = spelling::USUAL.clone();
+        }
+        // HTTP/1.0 has no chunks, so closing is what ends this body. Only a reset can then tell the
+        // client that the body was cut short.
+        let ends_by_closing =
+            version == Version::HTTP_10 && response.body().size_hint().exact().is_none();
+        if ends_by_closing {
+            socket.set_reset_on_close(true);
+            // hyper would otherwise promise to keep the connection, if the client asked for that.
+            *response.version_mut() = Version::HTTP_10;
+        } else if self.over_limit || activity.body_unread() || self.draining.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Ok(response.map(|body| Download::new(body, busy)))
+        Ok(response.map(|body| Outgoing::new(body, exchange.entry, activity.clone())))
     }
 
     fn head_limit(&self) -> Duration {

@@ -1,67 +1,77 @@
-//! Sends a request to Clear through the library's client, and turns what comes of it into an answer.
+//! Sends a request to Clear through the library's ready client, and turns the result into an answer.
+//!
+//! The aim is that a program gets whatever Clear would have given it directly. docs/forwarding.md
+//! lists the differences that remain. The request's body goes as an [`upload`], the answer's comes
+//! back as a [`download`], and [`links`] to Clear in its headers are pointed at the gateway.
 
+mod download;
+mod links;
 mod upload;
 
-use std::{
-    io,
-    pin::pin,
-    sync::{Mutex, PoisonError},
-    time::Duration,
-};
+use std::{io, pin::pin, time::Duration};
 
-use clear_auth::{Client, Error, ErrorKind, ResponseBody, State, Token, TokenManager};
-use futures_util::FutureExt;
-use http::{HeaderValue, Request, Response, Uri, Version, header};
-use http_body_util::Either;
+use clear_auth::{Client, ConnectionPool, Error, ErrorKind, ResponseBody, TokenManager};
+use http::{
+    HeaderValue, Request, Response, StatusCode, Uri, Version,
+    header::{EXPECT, HOST, TRAILER},
+};
+use http_body::Body;
+use http_body_util::{BodyExt, Either};
 use hyper::body::Incoming;
+use hyper_util::client::legacy;
 use tokio::time::{Instant, timeout_at};
 use tower::BoxError;
 
-use self::upload::{Progress, Upload};
+use self::{
+    download::Download,
+    links::{Front, Origin},
+    upload::Upload,
+};
 use super::{
     connection::Exchange,
     headers,
-    reply::{Answer, Outcome, Refusal},
+    reply::{Answer, Outcome, Refusal, Sent},
 };
-use crate::{failure::Failure, report};
+use crate::failure::Failure;
+
+/// The most of a body that is kept for the retry after a 401.
+const REPLAY_LIMIT: usize = 16 * 1024 * 1024;
+const CONTINUE: HeaderValue = HeaderValue::from_static("100-continue");
 
 /// What all workspaces have in common on the way to Clear. A gateway keeps one across reloads.
 pub struct Upstream {
+    pool: ConnectionPool,
     client_timeout: Duration,
-    timeout: Duration,
+    upstream_timeout: Duration,
 }
 
 /// Sends requests to one base URL, with the token of one secret.
 pub struct Forwarder {
-    tokens: TokenManager,
-    has_secret: bool,
     client: Client,
+    origin: Origin,
     host: HeaderValue,
-    last_token: Mutex<Option<Token>>,
+    has_secret: bool,
     client_timeout: Duration,
-    timeout: Duration,
+    upstream_timeout: Duration,
 }
 
 impl Upstream {
     pub fn new(client_timeout: Duration, upstream_timeout: Duration) -> Self {
-        Self { client_timeout, timeout: upstream_timeout }
+        Self { pool: ConnectionPool::new(), client_timeout, upstream_timeout }
     }
 
     /// `has_secret` is false for a manager that only holds a token from the portal.
     pub fn forwarder(&self, tokens: TokenManager, has_secret: bool) -> Result<Forwarder, Failure> {
-        let authority = tokens.base_url().split('/').nth(2).unwrap_or_default();
+        let no_host = || Failure::usage("the base URL has no host");
+        let host = tokens.base_url().split('/').nth(2).and_then(|it| it.try_into().ok());
+        let client = tokens.client_builder().pool(self.pool.clone());
         Ok(Forwarder {
-            client: tokens
-                .client_builder()
-                .no_user_agent()
-                .replay_limit(upload::REPLAY_LIMIT)
-                .build()?,
-            host: authority.try_into().map_err(|_| Failure::usage("the base URL has no host"))?,
-            tokens,
+            client: client.no_user_agent().replay_limit(REPLAY_LIMIT).build()?,
+            origin: Origin::of(tokens.base_url()).ok_or_else(no_host)?,
+            host: host.ok_or_else(no_host)?,
             has_secret,
-            last_token: Mutex::default(),
             client_timeout: self.client_timeout,
-            timeout: self.timeout,
+            upstream_timeout: self.upstream_timeout,
         })
     }
 }
@@ -70,85 +80,103 @@ impl Forwarder {
     /// `key` is the credential that the request showed. It replaces the token in response headers.
     pub async fn forward(
         &self,
-        mut request: Request<Incoming>,
+        request: Request<Incoming>,
         exchange: &Exchange<'_>,
         key: &str,
     ) -> Result<Answer, Refusal> {
-        keep_only_path(request.uri_mut()).ok_or(Refusal::NotAPath)?;
-        *request.version_mut() = Version::HTTP_11;
-        request.extensions_mut().clear();
-        headers::clean(request.headers_mut());
-        request.headers_mut().insert(header::HOST, self.host.clone());
+        let front = Front::of(&request, exchange.is_tls);
+        let mut request = request.map(|it| Upload::new(it, exchange.activity, self.client_timeout));
+        let upload = request.body().clone();
+        self.prepare(&mut request)?;
 
-        let (request, progress) = upload::watch(request, exchange.activity, self.client_timeout);
-        let mut response = self.send(request, progress.as_ref()).await?;
+        let is_too_large_to_retry = upload.size_hint().lower() > REPLAY_LIMIT as u64;
+        let mut response = if is_too_large_to_retry && !request.headers().contains_key(EXPECT) {
+            Box::pin(self.send_asking_first(request)).await?
+        } else {
+            self.send(request).await?
+        };
+
         let note = match response.extensions_mut().remove::<Error>() {
             Some(reason) if self.has_good_token_despite(&reason) => Some(reason.to_string()),
             Some(fault) => return Err(Refusal::NoToken(fault)),
             None => None,
         };
-        self.clean(&mut response, key).await;
-        Ok(Answer { outcome: Outcome::Forwarded, response: response.map(Either::Left), note })
+        let (mut head, body) = response.into_parts();
+        head.version = Version::HTTP_11;
+        headers::clean(&mut head.headers);
+        if let Some(token) = body.sent_token() {
+            headers::hide_token(&mut head.headers, token, key);
+        }
+        self.origin.rewrite_links(&mut head.headers, &front);
+        let trailer_key = head.headers.contains_key(TRAILER).then(|| key.to_owned());
+        let body = Download::new(body, upload, self.upstream_timeout, trailer_key);
+        let response = Response::from_parts(head, Either::Left(body.boxed_unsync()));
+        Ok(Answer { outcome: Outcome::Forwarded, response, note })
     }
 
-    /// If so, Clear's refusal is its word on this request. A token from the portal cannot be tried
-    /// against a new one, so its refusal must be taken to mean that there is none.
-    fn has_good_token_despite(&self, reason: &Error) -> bool {
-        match reason.kind() {
-            ErrorKind::Refused => self.has_secret,
-            kind => kind == ErrorKind::BodyNotReplayable,
+    /// The request's extensions stay, because hyper keeps the spelling of header names there.
+    fn prepare(&self, request: &mut Request<Upload>) -> Result<(), Refusal> {
+        keep_only_path(request.uri_mut()).ok_or(Refusal::NotAPath)?;
+        headers::clean(request.headers_mut());
+        request.headers_mut().insert(HOST, self.host.clone());
+        if request.version() == Version::HTTP_10 {
+            // A server must ignore it in HTTP/1.0, and Clear will see HTTP/1.1.
+            request.headers_mut().remove(EXPECT);
+            *request.version_mut() = Version::HTTP_11;
         }
+        Ok(())
+    }
+
+    /// Adds `Expect: 100-continue` although the client did not, so that a dead token is found before
+    /// the body is spent. If Clear rejects that header, the request goes again as the client sent it.
+    async fn send_asking_first(
+        &self,
+        request: Request<Upload>,
+    ) -> Result<Response<ResponseBody>, Refusal> {
+        let mut asking = request.clone();
+        asking.headers_mut().insert(EXPECT, CONTINUE);
+        let response = self.send(asking).await?;
+        if response.status() != StatusCode::EXPECTATION_FAILED || !request.body().is_unread() {
+            return Ok(response);
+        }
+        // This closes the first try's connection, so that it cannot take any of the body.
+        drop(response);
+        request.body().release();
+        self.send(request).await
     }
 
     /// The time limit runs from the last byte that Clear took, so that no upload is too long for it.
-    async fn send(
-        &self,
-        request: Request<Upload>,
-        progress: Option<&Progress>,
-    ) -> Result<Response<ResponseBody>, Refusal> {
+    async fn send(&self, mut request: Request<Upload>) -> Result<Response<ResponseBody>, Refusal> {
+        let upload = request.body().clone();
+        let expectation = request.headers().get(EXPECT).map(HeaderValue::as_bytes);
+        if expectation.is_some_and(|it| it.eq_ignore_ascii_case(CONTINUE.as_bytes())) {
+            upload.hold_for(&mut request);
+        }
         let mut sending = pin!(self.client.send(request));
-        let mut deadline = Instant::now() + self.timeout;
+        let mut deadline = Instant::now() + self.upstream_timeout;
         loop {
             if let Ok(result) = timeout_at(deadline, &mut sending).await {
-                let clients_fault = || progress.and_then(Progress::failure);
-                return result.map_err(|error| clients_fault().unwrap_or_else(|| classify(&error)));
+                return result.map_err(|it| upload.take_failure().unwrap_or_else(|| classify(&it)));
             }
-            match progress.map(|it| it.last() + self.timeout) {
+            match upload.last_progress().map(|time| time + self.upstream_timeout) {
                 Some(later) if later > deadline => deadline = later,
                 _ => {
-                    let cause = format!("Clear gave no answer within {:?}", self.timeout);
-                    return Err(Refusal::TimedOut(cause));
+                    let cause = format!("Clear gave no answer within {:?}", self.upstream_timeout);
+                    let sent = if upload.is_unsent() { Sent::No } else { Sent::Maybe };
+                    return Err(Refusal::TimedOut(cause, sent));
                 }
             }
         }
     }
 
-    async fn clean(&self, response: &mut Response<ResponseBody>, key: &str) {
-        *response.version_mut() = Version::HTTP_11;
-        let headers = response.headers_mut();
-        if headers.contains_key(header::TRANSFER_ENCODING) {
-            headers.remove(header::CONTENT_LENGTH);
+    /// Whether a 401 that the client passed on is Clear's verdict on this request, and not a sign
+    /// that the gateway has no token. A token from the portal cannot be compared with a new one, so
+    /// its refusal must be taken to mean that it is dead.
+    fn has_good_token_despite(&self, reason: &Error) -> bool {
+        match reason.kind() {
+            ErrorKind::Refused => self.has_secret,
+            kind => kind == ErrorKind::BodyNotReplayable,
         }
-        headers::clean(headers);
-        if let Some(token) = self.token_in_use().await {
-            headers::hide_token(headers, token.expose(), key);
-        }
-    }
-
-    /// The one token that a response could give away, since it has revoked those before it.
-    async fn token_in_use(&self) -> Option<Token> {
-        let last = || self.last_token.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = last().is_some();
-        let current = match self.tokens.status().state() {
-            // Asking would spend quota on a request that needed no token.
-            State::Idle | State::Unavailable => None,
-            // An answer from Clear is not held up by a refresh.
-            _ if known => self.tokens.token().now_or_never().and_then(Result::ok),
-            _ => self.tokens.token().await.ok(),
-        };
-        let mut last = last();
-        *last = current.or(last.take());
-        last.clone()
     }
 }
 
@@ -161,13 +189,15 @@ fn keep_only_path(target: &mut Uri) -> Option<()> {
     (target.authority().is_none() && target.path().starts_with('/')).then_some(())
 }
 
+/// The client's error already names its causes in its own text.
 fn classify(error: &BoxError) -> Refusal {
     if let Some(fault) = error.downcast_ref::<Error>() {
         return Refusal::NoToken(fault.clone());
     }
-    let timed_out = report::causes(&**error).any(|it| {
-        it.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::TimedOut)
-    });
-    let cause = report::chain(&**error);
-    if timed_out { Refusal::TimedOut(cause) } else { Refusal::Unreachable(cause) }
+    let source = error.source().and_then(|it| it.downcast_ref());
+    let sent = if source.is_some_and(legacy::Error::is_connect) { Sent::No } else { Sent::Maybe };
+    match error.downcast_ref().map(io::Error::kind) {
+        Some(io::ErrorKind::TimedOut) => Refusal::TimedOut(error.to_string(), sent),
+        _ => Refusal::Unreachable(error.to_string(), sent),
+    }
 }

@@ -1,6 +1,7 @@
-//! A request's body on its way to Clear.
+//! A request's body on its way to Clear. It fails if the client stalls, and tells the request that
+//! waits for Clear's answer how far it has got.
 //!
-//! Under `Expect: 100-continue` it is held back until Clear asks for it. A dead token is then
+//! Under `Expect: 100-continue` the body is held back until Clear asks for it. A dead token is then
 //! found before any of the body is spent, so the request can be retried whatever its size.
 
 use std::{
@@ -11,98 +12,139 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, StatusCode, header::EXPECT};
+use http::{Request, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep};
 use tower::BoxError;
 
-use crate::serve::{
-    connection::{Activity, Busy},
-    reply::Refusal,
-};
+use crate::serve::{connection::Activity, reply::Refusal};
 
-/// The most that is recorded for a retry.
-pub const REPLAY_LIMIT: usize = 16 * 1024 * 1024;
 /// A server need not answer `Expect` at all. curl waits as long.
 const CONTINUE_LIMIT: Duration = Duration::from_secs(1);
 
-pub struct Upload {
-    body: Incoming,
-    /// `None` for an empty body, which needs no watching.
-    watch: Option<Watch>,
-}
-
-struct Watch {
-    progress: Progress,
-    stall_limit: Duration,
-    /// Runs while the body waits, for Clear's word or for the client's bytes.
-    timer: Option<Pin<Box<Sleep>>>,
-    busy: Busy,
-}
-
-/// How an upload is going, for the request that waits on it.
+/// Clones share the body: hyper reads it through one, and the gateway watches it through another.
+/// `None` is an empty body, which needs no watching.
 #[derive(Clone)]
-pub struct Progress(Arc<Mutex<State>>);
+pub struct Upload(Option<Arc<Mutex<State>>>);
 
 struct State {
+    body: Incoming,
+    activity: Activity,
+    stall_limit: Duration,
+    /// Whether the body waits for Clear's `100 Continue`, and the task to wake when that comes.
     held: bool,
     waker: Option<Waker>,
-    /// Since when it is up to Clear. `None` while the client is awaited.
-    clears_turn: Option<Instant>,
+    /// Limits the present wait, for `100 Continue` or for the client's bytes.
+    timer: Option<Pin<Box<Sleep>>>,
+    stage: Stage,
     failure: Option<Refusal>,
 }
 
-/// Wraps a request's body, and gives its progress unless it is empty.
-pub fn watch(
-    mut request: Request<Incoming>,
-    activity: &Activity,
-    stall_limit: Duration,
-) -> (Request<Upload>, Option<Progress>) {
-    if request.body().is_end_stream() {
-        return (request.map(|body| Upload { body, watch: None }), None);
+#[derive(Clone, Copy)]
+enum Stage {
+    /// hyper asks for the body as soon as it has written the head, so nothing has been sent.
+    Unasked,
+    Held,
+    AwaitingClient,
+    AwaitingClear {
+        since: Instant,
+    },
+}
+
+impl Upload {
+    pub fn new(body: Incoming, activity: &Activity, stall_limit: Duration) -> Self {
+        Self((!body.is_end_stream()).then(|| {
+            Arc::new(Mutex::new(State {
+                body,
+                activity: activity.clone(),
+                stall_limit,
+                held: false,
+                waker: None,
+                timer: None,
+                stage: Stage::Unasked,
+                failure: None,
+            }))
+        }))
     }
-    // A body that is too large to send twice asks first, even if its client did not.
-    if request.body().size_hint().lower() > REPLAY_LIMIT as u64 {
-        request.headers_mut().insert(EXPECT, HeaderValue::from_static("100-continue"));
-    }
-    let held = request.headers().contains_key(EXPECT);
-    let state = State { held, waker: None, clears_turn: Some(Instant::now()), failure: None };
-    let progress = Progress(Arc::new(Mutex::new(state)));
-    if held {
-        let progress = progress.clone();
-        hyper::ext::on_informational(&mut request, move |response| {
+
+    /// Holds the body back until `request` is answered with `100 Continue`.
+    pub fn hold_for<B>(&self, request: &mut Request<B>) {
+        let Some(mut state) = self.state() else { return };
+        state.held = true;
+        let upload = self.clone();
+        hyper::ext::on_informational(request, move |response| {
             if response.status() == StatusCode::CONTINUE {
-                progress.release();
+                upload.release();
             }
         });
     }
-    let watch =
-        Watch { progress: progress.clone(), stall_limit, timer: None, busy: activity.busy() };
-    (request.map(|body| Upload { body, watch: Some(watch) }), Some(progress))
-}
 
-impl Progress {
-    /// When Clear last took some of the body, or now if it is the client that is slow.
-    pub fn last(&self) -> Instant {
-        self.state().clears_turn.unwrap_or_else(Instant::now)
-    }
-
-    /// What the client did wrong, if the upload failed on its side.
-    pub fn failure(&self) -> Option<Refusal> {
-        self.state().failure.take()
-    }
-
-    fn release(&self) {
-        let mut state = self.state();
+    /// Lets a held body go.
+    pub fn release(&self) {
+        let Some(mut state) = self.state() else { return };
         state.held = false;
         if let Some(waker) = state.waker.take() {
             waker.wake();
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Whether the whole body is still here, so that it can go in another request.
+    pub fn is_unread(&self) -> bool {
+        self.state().is_none_or(|it| matches!(it.stage, Stage::Unasked | Stage::Held))
+    }
+
+    /// Whether it is certain that not even the request's head has been sent.
+    pub fn is_unsent(&self) -> bool {
+        self.state().is_some_and(|it| matches!(it.stage, Stage::Unasked))
+    }
+
+    /// When Clear last took some of the body, or now if it is the client that is slow.
+    pub fn last_progress(&self) -> Option<Instant> {
+        let state = self.state().filter(|it| it.failure.is_none())?;
+        match state.stage {
+            Stage::Unasked | Stage::Held => None,
+            // Without a limit here, an upload that hyper has dropped would count as alive for ever.
+            Stage::AwaitingClient => {
+                state.timer.as_ref().map(|it| it.deadline().min(Instant::now()))
+            }
+            Stage::AwaitingClear { since } => Some(since),
+        }
+    }
+
+    /// What the client did wrong, if the upload failed on its side.
+    pub fn take_failure(&self) -> Option<Refusal> {
+        self.state()?.failure.take()
+    }
+
+    fn state(&self) -> Option<MutexGuard<'_, State>> {
+        self.0.as_ref().map(|it| it.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl State {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
+        if self.held {
+            (self.stage, self.waker) = (Stage::Held, Some(cx.waker().clone()));
+            ready!(self.poll_timer(CONTINUE_LIMIT, cx));
+            self.held = false;
+        }
+        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+            if !matches!(self.stage, Stage::AwaitingClient) {
+                (self.stage, self.timer) = (Stage::AwaitingClient, None);
+            }
+            return self.poll_timer(self.stall_limit, cx).map(|()| Err(Refusal::SlowBody));
+        };
+        (self.stage, self.timer) = (Stage::AwaitingClear { since: Instant::now() }, None);
+        let frame = frame.transpose().map_err(|_| Refusal::BrokenBody)?;
+        if !frame.as_ref().is_some_and(Frame::is_data) || self.body.is_end_stream() {
+            self.activity.set_body_unread(false);
+        }
+        Poll::Ready(Ok(frame))
+    }
+
+    fn poll_timer(&mut self, limit: Duration, cx: &mut Context<'_>) -> Poll<()> {
+        self.timer.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx)
     }
 }
 
@@ -114,43 +156,19 @@ impl Body for Upload {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { body, watch: Some(watch) } = self.get_mut() else { return Poll::Ready(None) };
-        let Watch { progress, stall_limit, timer, busy } = watch;
-        let mut state = progress.state();
-        if state.held {
-            state.waker = Some(cx.waker().clone());
-            ready!(timer.get_or_insert_with(|| Box::pin(sleep(CONTINUE_LIMIT))).as_mut().poll(cx));
-            state.held = false;
-        }
-
-        let failure = match Pin::new(&mut *body).poll_frame(cx) {
-            Poll::Ready(Some(Err(_))) => Refusal::BrokenBody,
-            Poll::Ready(frame) => {
-                (state.clears_turn, *timer) = (Some(Instant::now()), None);
-                if frame.is_none() || body.is_end_stream() {
-                    busy.activity().set_body_unread(false);
-                }
-                return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
-            }
-            Poll::Pending => {
-                if state.clears_turn.take().is_some() {
-                    *timer = None;
-                }
-                ready!(
-                    timer.get_or_insert_with(|| Box::pin(sleep(*stall_limit))).as_mut().poll(cx)
-                );
-                Refusal::SlowBody
-            }
-        };
-        state.failure = Some(failure);
-        Poll::Ready(Some(Err("the client did not send the whole body".into())))
+        let Some(mut state) = self.state() else { return Poll::Ready(None) };
+        let frame = ready!(state.poll_frame(cx)).map_err(|failure| {
+            state.failure = Some(failure);
+            "the client did not send the whole body".into()
+        });
+        Poll::Ready(frame.transpose())
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.state().is_none_or(|it| it.body.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.state().map_or(SizeHint::with_exact(0), |it| it.body.size_hint())
     }
 }

@@ -1,0 +1,66 @@
+//! One HTTP/1.1 connection of the ready client, driven by a task of its own.
+
+use http::{Request, Response, Uri};
+use hyper::{
+    body::Incoming,
+    client::conn::{TrySendError, http1},
+};
+use hyper_util::rt::TokioIo;
+use tokio::task::AbortHandle;
+use tower::{BoxError, ServiceExt};
+
+use super::stream::Stream;
+use crate::{layer::replay::ReplayBody, net::Connector};
+
+/// hyper's default of 100 is less than curl and Node accept.
+const MAX_HEADERS: usize = 1000;
+
+/// Gives the request back if none of it was written.
+pub(super) type SendError = TrySendError<Request<ReplayBody>>;
+
+/// Dropping this lets an exchange that is under way finish, and then closes the socket.
+pub(super) struct Connection {
+    sender: http1::SendRequest<ReplayBody>,
+    task: AbortHandle,
+}
+
+impl Connection {
+    pub async fn open(connector: Connector, origin: Uri) -> Result<Self, BoxError> {
+        let stream = Stream::new(TokioIo::new(connector.oneshot(origin).await?));
+        let (sender, driver) = http1::Builder::new()
+            // For the usual small request, a copy and a plain send cost less than a vectored write.
+            .writev(false)
+            // Lets a proxy pass a response on with its header names spelt as they came.
+            .preserve_header_case(true)
+            // RFC 9112 asks a recipient to repair these (5.1 and 5.2), and other clients do.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(MAX_HEADERS)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        // The driver's errors reach the request or the body that they concern.
+        Ok(Self { sender, task: tokio::spawn(driver.with_upgrades()).abort_handle() })
+    }
+
+    pub fn send(
+        &mut self,
+        request: Request<ReplayBody>,
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
+        self.sender.try_send_request(request)
+    }
+
+    /// Whether the last exchange is over in both directions, and the connection is still open.
+    pub fn is_ready(&self) -> bool {
+        self.sender.is_ready()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
+    /// Closes the socket at once, even if an upload is stuck in it.
+    pub fn abort(self) {
+        self.task.abort();
+    }
+}

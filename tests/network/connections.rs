@@ -1,0 +1,166 @@
+//! How the ready client keeps connections, and what it does when a server closes one.
+
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use clear_auth::{Client, ConnectionPool, TokenManager, Transport};
+use http::Request;
+use http_body_util::Full;
+use tokio::{sync::mpsc, time::timeout};
+
+use crate::support::{
+    MINUTE,
+    raw::{header, scripted},
+    servers::{TOKEN_HEADER, fake},
+};
+
+/// For each request that arrived, how many came before it on its connection.
+type Arrivals = Arc<Mutex<Vec<usize>>>;
+
+/// Answers with `headers`, but closes instead if `/stale` is asked for on a used connection.
+async fn server(headers: &'static str) -> (String, Arrivals) {
+    let arrivals = Arrivals::default();
+    let log = arrivals.clone();
+    let url = scripted(move |mut wire| {
+        let log = log.clone();
+        async move {
+            for earlier in 0.. {
+                let head = wire.head().await?;
+                wire.body(&head).await?;
+                log.lock().unwrap().push(earlier);
+                if head.contains("/never") || (head.contains("/stale") && earlier > 0) {
+                    break;
+                }
+                wire.answer("200 OK", headers, if head.starts_with("HEAD") { "" } else { "a" })
+                    .await?;
+            }
+            Ok(())
+        }
+    });
+    (url.await, arrivals)
+}
+
+fn manager(url: &str) -> TokenManager {
+    TokenManager::from_access_token(url, "a-token").build().unwrap()
+}
+
+async fn call(client: &Client, method: &str, path: &str, body: &str) -> bool {
+    let request = Request::builder().method(method).uri(path).body(body.to_owned());
+    client.fetch(request.unwrap()).await.is_ok()
+}
+
+#[tokio::test]
+async fn only_a_safe_request_is_sent_again_when_a_kept_connection_closes() {
+    let cases: [(_, _, _, _, &[usize]); 8] = [
+        ("GET", "/stale", "", true, &[1, 0]),
+        ("HEAD", "/stale", "", true, &[1, 0]),
+        ("GET", "/stale", "a body", true, &[0]),
+        ("GET", "/never", "", false, &[1, 0]),
+        ("POST", "/stale", "", false, &[1]),
+        ("POST", "/stale", "[]", false, &[1]),
+        ("PUT", "/stale", "[]", false, &[1]),
+        ("DELETE", "/stale", "", false, &[1]),
+    ];
+    for (method, path, body, succeeds, expected) in cases {
+        let (url, arrivals) = server("").await;
+        let client = manager(&url).client().unwrap();
+        // Two kept connections, so that the second try could wrongly take the other.
+        tokio::join!(call(&client, "GET", "/", ""), call(&client, "GET", "/", ""));
+        assert_eq!(call(&client, method, path, body).await, succeeds, "{method} {path}");
+        assert_eq!(arrivals.lock().unwrap()[2..], *expected, "{method} {path}");
+    }
+}
+
+#[tokio::test]
+async fn a_token_request_is_never_sent_again() {
+    let (url, arrivals) = server("").await;
+    let client = manager(&url).client().unwrap();
+    assert!(call(&client, "GET", "/", "").await);
+    let request = Request::get("/stale").header("x-clear-client-secret", "s").body(String::new());
+    assert!(!client.fetch(request.unwrap()).await.unwrap_err().is_connect());
+    assert_eq!(*arrivals.lock().unwrap(), [0, 1]);
+}
+
+#[tokio::test]
+async fn an_answer_that_comes_before_the_upload_ends_is_read() {
+    let clear = Arc::new(fake().await);
+    let issuer = clear.clone();
+    let url = scripted(move |mut wire| {
+        let issuer = issuer.clone();
+        async move {
+            let head = wire.head().await?;
+            if header(&head, TOKEN_HEADER) != issuer.token().as_deref() {
+                return wire.answer("401 Unauthorized", "", "").await;
+            }
+            if head.contains("/too-large") {
+                return wire.answer("413 Too Large", "", "send less").await;
+            }
+            let length = wire.body(&head).await?.len();
+            wire.answer("200 OK", "connection: close\r\n", &length.to_string()).await
+        }
+    });
+    let body = Full::new(Bytes::from(vec![0; 4 << 20]));
+    let builder = TokenManager::builder(url.await, clear.secret());
+    let builder = builder.token_url(format!("{}/integration/v1/authz/token", clear.url()));
+    let tokens = builder.quota(clear_auth::Quota::per_day(100_000)).build().unwrap();
+    let client = tokens.client().unwrap();
+    let post = async |path| {
+        let response = client.fetch(Request::post(path).body(body.clone()).unwrap()).await.unwrap();
+        (response.status().as_u16(), response.into_body())
+    };
+    for _ in 0..10 {
+        assert_eq!(post("/too-large").await, (413, "send less".into()));
+    }
+    clear.revoke();
+    assert_eq!(post("/").await, (200, "4194304".into()));
+}
+
+#[tokio::test]
+async fn a_pool_is_shared_only_under_the_same_proxy_and_roots() {
+    let ((url, arrivals), pool) = (server("").await, ConnectionPool::new());
+    let elsewhere = Transport::builder().proxy("http://127.0.0.1:1").build().unwrap();
+    let other = TokenManager::builder(&url, "s").exclude_path("/").transport(elsewhere).build();
+    for tokens in [manager(&url), manager(&url), other.unwrap(), manager(&url)] {
+        let client = tokens.client_builder().pool(pool.clone()).build().unwrap();
+        // The body is left unread, which must not cost the connection.
+        client.send(Request::get("/").body(String::new()).unwrap()).await.unwrap();
+    }
+    assert_eq!(*arrivals.lock().unwrap(), [0, 1, 0, 2]);
+}
+
+#[tokio::test]
+async fn a_connection_is_not_used_near_the_servers_idle_limit() {
+    let (url, arrivals) = server("keep-alive: timeout=5, max=100\r\n").await;
+    let client = manager(&url).client().unwrap();
+    for idle in [0, 2, 4] {
+        tokio::time::pause();
+        tokio::time::advance(std::time::Duration::from_secs(idle)).await;
+        tokio::time::resume();
+        assert!(call(&client, "POST", "/", "[]").await);
+    }
+    assert_eq!(*arrivals.lock().unwrap(), [0, 1, 0]);
+}
+
+#[tokio::test]
+async fn an_idle_connection_is_closed_in_time_or_with_its_client() {
+    let (closes, mut closed) = mpsc::unbounded_channel();
+    let url = scripted(move |mut wire| {
+        let closes = closes.clone();
+        async move {
+            wire.head().await?;
+            wire.answer("200 OK", "", "").await?;
+            wire.until_closed().await;
+            closes.send(()).map_err(std::io::Error::other)
+        }
+    });
+    let client = manager(&url.await).client().unwrap();
+    assert!(call(&client, "GET", "/", "").await);
+    tokio::time::pause();
+    tokio::time::sleep(MINUTE).await;
+    tokio::time::resume();
+    timeout(MINUTE / 2, closed.recv()).await.unwrap();
+
+    assert!(call(&client, "GET", "/", "").await);
+    drop(client);
+    timeout(MINUTE / 2, closed.recv()).await.unwrap();
+}

@@ -1,0 +1,42 @@
+//! A CA file that changes while the process runs.
+
+use std::fs;
+
+use clear_auth::{Settings, TokenManager};
+use http::Request;
+
+use crate::{company::Company, support::authority::Authority};
+
+#[tokio::test]
+async fn a_changed_ca_file_applies_to_the_next_connection() {
+    let (company, file) = (Company::start().await, tempfile::NamedTempFile::new().unwrap());
+    let stale = Authority::new().root;
+    fs::write(&file, &stale).unwrap();
+    let settings = serde_json::json!({
+        "base_url": company.url,
+        "client_secret": company.clear.secret(),
+        "ca_file": file.path(),
+    });
+    let settings: Settings = serde_json::from_value(settings).unwrap();
+    let tokens: TokenManager = settings.builder().unwrap().exclude_path("/open").build().unwrap();
+    // Each client has a pool of its own, so each call connects.
+    let connect = async || {
+        let request = Request::get("/open").body(String::new()).unwrap();
+        tokens.client().unwrap().fetch(request).await.map(drop)
+    };
+    let error = connect().await.unwrap_err();
+    assert!(error.is_connect() && error.to_string().contains("CLEAR_CA_FILE"), "{error}");
+
+    fs::write(&file, &company.root).unwrap();
+    connect().await.unwrap();
+    tokens.token().await.unwrap();
+    for unusable in ["", &company.root[..100]] {
+        fs::write(&file, unusable).unwrap();
+        connect().await.unwrap();
+    }
+    fs::remove_file(&file).unwrap();
+    connect().await.unwrap();
+
+    fs::write(&file, &stale).unwrap();
+    assert!(connect().await.is_err(), "a root that was removed is still trusted");
+}
