@@ -141,3 +141,10 @@ async fn a_write_that_would_lock_the_owner_out_is_refused() {
     }
     assert_eq!(rights(&volume.path("key.record")).2, 0o660);
 }
+
+#[tokio::test]
+async fn a_sticky_folder_is_named_as_the_cause() {
+    let Some(volume) = Volume::new((0, TEAM), 0o3770) else { return };
+    assert_eq!(volume.write(APP, "").await, "");
+    assert!(volume.write(JOB, "").await.contains("sticky bit"));
+}

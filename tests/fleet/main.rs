@@ -2,6 +2,8 @@
 
 #![cfg(unix)]
 
+#[cfg(all(feature = "rustls-no-provider", feature = "postgres", feature = "redis"))]
+mod certificates;
 #[cfg(feature = "cli")]
 mod cli;
 mod folder;
@@ -17,6 +19,8 @@ mod postgres;
 mod postgres_failover;
 #[cfg(feature = "postgres")]
 mod postgres_server;
+#[cfg(feature = "postgres")]
+mod postgres_tables;
 mod probe;
 mod processes;
 #[cfg(feature = "redis")]
@@ -29,6 +33,8 @@ mod redis_faults;
 mod redis_sentinel;
 #[cfg(feature = "redis")]
 mod redis_server;
+#[cfg(all(feature = "postgres", feature = "redis"))]
+mod slow;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;

@@ -103,3 +103,29 @@ async fn redis_is_left_as_it_was_and_fails_whenever_it_refuses_writes() {
     redis.query::<()>(&format!("REPLICAOF 127.0.0.1 {}", redis.port)).await;
     assert!(failure(&redis.url()).await.contains("replica"));
 }
+
+#[cfg(feature = "postgres")]
+#[tokio::test]
+async fn postgres_is_left_as_it_was_and_fails_whenever_it_refuses_writes() {
+    let postgres = crate::postgres_server::Postgres::start("").await;
+    let pooler = postgres.pooler().await;
+    let rows = async || postgres.query("SELECT array_agg(t)::text FROM clear_auth_tokens t").await;
+    changes_nothing(&pooler.url(), rows).await;
+
+    let app = postgres.url().replace("postgres@", "app:pw@");
+    postgres.query("CREATE ROLE app LOGIN PASSWORD 'pw'").await;
+    for rights in ["SELECT", "SELECT, INSERT", "SELECT, UPDATE"] {
+        let table = "ON clear_auth_tokens";
+        postgres
+            .query(&format!("REVOKE ALL {table} FROM app; GRANT {rights} {table} TO app"))
+            .await;
+        manager(&app).stored_status().await.unwrap();
+        assert!(failure(&app).await.contains("GRANT"), "{rights}");
+    }
+
+    // Commits wait for a synchronous standby that is gone.
+    postgres.query("ALTER SYSTEM SET synchronous_standby_names = 'gone'").await;
+    postgres.query("SELECT pg_reload_conf()").await;
+    crate::eventually(async || manager(&postgres.url()).probe_store().await.is_err()).await;
+    manager(&postgres.url()).stored_status().await.unwrap();
+}

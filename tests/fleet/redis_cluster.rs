@@ -102,3 +102,41 @@ async fn a_primary_that_dies_under_load_costs_nothing() {
 async fn a_primary_that_goes_silent_under_load_costs_nothing() {
     fail_over("STOP").await;
 }
+
+/// What `redis-cli --cluster del-node` leaves: a node that answers, and knows no slots.
+async fn removed_node(config: &str) -> Redis {
+    Redis::start(&format!("cluster-enabled yes\ncluster-port {}\n{config}", free_port())).await
+}
+
+#[tokio::test]
+async fn a_host_that_is_no_member_is_skipped() {
+    let nodes = cluster().await;
+    let (removed, standalone) = (removed_node("").await, Redis::start("").await);
+    let hides_its_slots = removed_node("user default on nopass ~* +@all -cluster").await;
+    for first in [&removed, &standalone, &hides_its_slots] {
+        let url = format!("{},127.0.0.1:{}", url(first), nodes[1].port);
+        check_store(RedisStore::new(&url).unwrap()).await.unwrap();
+        assert_eq!(first.query::<u8>("DBSIZE").await, 0);
+    }
+    assert!(failure(&url(&removed)).await.contains("knows no slots"));
+}
+
+#[tokio::test]
+async fn the_members_outlast_the_removal_of_the_only_host_in_the_url() {
+    let nodes = cluster().await;
+    let (replica, removed) = (&nodes[3], id(&nodes[3]).await);
+    let store = RedisStore::new(&url(replica)).unwrap();
+    assert!(store.swap("key", None, b"value").await.unwrap());
+
+    for node in &nodes[..3] {
+        node.query::<()>(&format!("CLUSTER FORGET {removed}")).await;
+    }
+    replica.query::<()>("CLUSTER RESET SOFT").await;
+    for key in ["a", "b", "c"] {
+        for node in &nodes {
+            node.query::<()>("CLIENT KILL TYPE normal").await;
+        }
+        store.swap(key, None, b"value").await.unwrap();
+        assert_eq!(store.load("key").await.unwrap().value(), Some(&b"value"[..]));
+    }
+}

@@ -1,12 +1,14 @@
-//! The PostgreSQL store.
+//! The PostgreSQL store, for several machines.
 //!
-//! [`url`] reads libpq's URLs, and [`connect`] finds the primary among their hosts. A [`session`]
-//! owns the one connection, and sends the calls that are waiting as one statement from [`sql`].
+//! [`url`] and [`options`] read libpq's URLs and variables. [`connect`] finds the primary among the
+//! hosts, and [`table`] the table there. A [`session`] then owns the one connection, and sends the
+//! calls that are waiting as one statement from [`sql`].
 
 mod connect;
 mod options;
 mod session;
 mod sql;
+mod table;
 #[cfg(test)]
 mod tests;
 #[cfg(feature = "rustls-no-provider")]
@@ -15,17 +17,14 @@ mod url;
 
 use std::{fmt, sync::Arc};
 
+use futures_util::TryFutureExt;
 use tower::BoxError;
 
-use self::{
-    session::Session,
-    sql::{Swap, Table},
-    url::Address,
-};
+use self::{connect::Primary, session::Session, sql::Swap, table::TableName, url::Address};
 use super::{
-    Kind, Snapshot, Store, check_key,
+    Kind, RecordKey, Snapshot, Store, check_key,
     open::Location,
-    remote::{Host, Link, twice},
+    remote::{Host, Link, retry_once, within_reply_timeout},
 };
 use crate::error::Error;
 
@@ -77,11 +76,11 @@ impl PostgresStore {
     /// [`ErrorKind::Config`](crate::ErrorKind::Config) if SQL would need quotes around the name.
     pub fn table(self, name: &str) -> Result<Self, Error> {
         let table =
-            Table::new(name).map_err(|problem| Error::config("the table's name", problem))?;
+            TableName::new(name).map_err(|problem| Error::config("the table's name", problem))?;
         Ok(Self::to(Address { table, ..Arc::unwrap_or_clone(self.address) }))
     }
 
-    /// Trusts a PEM bundle or a DER certificate, as well as the system's roots.
+    /// Trusts a PEM bundle or a DER certificate, as well as the system's roots or `sslrootcert`.
     ///
     /// Like `sslrootcert`, it makes `sslmode=require` check the server's certificate.
     ///
@@ -96,13 +95,19 @@ impl PostgresStore {
     }
 
     pub(super) fn at(location: &Location<'_>) -> Result<Self, Error> {
-        Address::parse(location, &|name| std::env::var(name).ok()).map(Self::to)
+        // A value that is not UTF-8 must not count as unset, which could be the weaker setting.
+        let variable = |name: &str| Some(std::env::var_os(name)?.to_string_lossy().into_owned());
+        Address::parse(location, &variable).map(Self::to)
     }
 
     fn to(address: Address) -> Self {
         let address = Arc::new(address);
         let target = address.clone();
-        Self { address, link: Arc::new(Link::new(move || connect::to_primary(target.clone()))) }
+        let link = Link::new(move || {
+            connect::to_primary(target.clone())
+                .map_ok(|Primary { client, driver, table }| Session::start(client, driver, table))
+        });
+        Self { address, link: Arc::new(link) }
     }
 
     async fn call<T, F>(&self, key: &str, call: impl Fn(Session) -> F) -> Result<T, BoxError>
@@ -110,9 +115,11 @@ impl PostgresStore {
         F: Future<Output = Result<T, BoxError>>,
     {
         check_key(key)?;
-        twice(|| self.link.attempt(&call))
-            .await
-            .map_err(|cause| format!("PostgreSQL at {}: {cause}", self.hosts()).into())
+        retry_once(|| self.link.attempt(&call)).await.map_err(|cause| self.failure(cause))
+    }
+
+    fn failure(&self, cause: impl fmt::Display) -> BoxError {
+        format!("PostgreSQL at {}: {cause}", self.hosts()).into()
     }
 
     fn hosts(&self) -> String {
@@ -132,6 +139,15 @@ impl Store for PostgresStore {
 
     fn __kind(&self) -> Kind {
         Kind::SelfTimed
+    }
+
+    /// On a connection of its own, because a failed probe leaves its connection unusable.
+    async fn __probe(&self, _: RecordKey<'_>) -> Result<(), BoxError> {
+        let probe = async {
+            let primary = connect::to_primary(self.address.clone()).await?;
+            within_reply_timeout(primary.table.probe(&primary.client)).await?
+        };
+        probe.await.map_err(|cause: BoxError| self.failure(cause))
     }
 }
 

@@ -1,7 +1,10 @@
-//! Shares one connection among many callers.
+//! Shares one connection among many callers, by sending their calls in batches.
 //!
 //! One query is out at a time, as poolers expect. The calls that arrive meanwhile go together in the
-//! next, so ten thousand managers cost few round trips and commits, and a lone call waits for none.
+//! next query, and a lone call waits for none.
+//!
+//! The batching is for speed. Without it, every workspace would wait for every other's round trips
+//! and commits. docs/measurements.md has what it saves.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -12,7 +15,7 @@ use tower::BoxError;
 use super::sql::{Swap, Table};
 use crate::store::{Snapshot, remote::Task};
 
-/// Keeps a statement under a megabyte or so, and quick enough not to look like silence.
+/// Keeps a statement under a megabyte or so, and its time well inside the limit for a reply.
 const BATCH: usize = 200;
 
 type Reply<T> = oneshot::Sender<Result<T, String>>;
@@ -44,7 +47,7 @@ impl Session {
 
     async fn call<T>(&self, call: impl FnOnce(Reply<T>) -> Call) -> Result<T, BoxError> {
         let (reply, answer) = oneshot::channel();
-        // A call that cannot be sent drops its reply.
+        // If the task has ended, the call is dropped with its reply's sender, which fails the wait.
         let _ = self.calls.send(call(reply));
         Ok(answer.await.map_err(|_| "connection closed")??)
     }
@@ -61,7 +64,7 @@ async fn serve(client: Client, table: Table, mut queue: mpsc::UnboundedReceiver<
                 Call::Swap(swap, reply) if swapped.insert(swap.key.clone()) => {
                     swaps.push(swap, reply)
                 }
-                // A statement may change a row only once.
+                // A statement may change a row only once, so this waits for the next batch.
                 second_swap => calls.push(second_swap),
             }
         }

@@ -1,8 +1,8 @@
-//! The table, and the statements on it.
+//! The statements that read and write records.
 //!
 //! Each call is one simple query, and so one transaction that leaves nothing behind in the session.
-//! That is what a pooler needs. Such a query takes no parameters, so only letters and digits are
-//! put in its text: keys and names are checked, and values are in hex.
+//! That is what a pooler needs. Such a query takes no parameters, so everything goes into its text:
+//! keys are checked to be letters and digits, names are quoted, and values are in hex.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -13,17 +13,29 @@ use std::{
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow, error::SqlState};
 use tower::BoxError;
 
-use crate::{error, store::Snapshot};
+use crate::{
+    error,
+    store::{Snapshot, probe::PROBE_KEY},
+};
 
-const COLUMNS: &str = "(key text PRIMARY KEY, value bytea NOT NULL)";
+pub(super) const COLUMNS: &str = "(key text PRIMARY KEY, value bytea NOT NULL)";
 
-/// Under a stricter default isolation, a lost swap would be an error. And the server does not notice
-/// a client that has given up on a lock, so without a limit each retry would leave a backend behind.
-const PREAMBLE: &str =
-    "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = 1000";
+/// Starts every query, and lasts for its transaction.
+///
+/// - Under a stricter default isolation, a lost swap would be an error.
+/// - The server does not notice a client that has given up on a lock, so without a limit each retry
+///   would leave a backend behind. The limit is just inside ours for a reply, because the lock may
+///   only be another replica's slow commit.
+/// - Behind a pooler, the session has whatever its last client set. `DEFAULT` is the value that the
+///   session had at login, with the role's and the database's own settings.
+const PREAMBLE: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+    SET LOCAL lock_timeout = 4500; \
+    SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL role TO DEFAULT; \
+    SET LOCAL search_path TO DEFAULT; SET LOCAL statement_timeout TO DEFAULT; \
+    SET LOCAL synchronous_commit TO DEFAULT";
 
-/// On for a standby, and for an old primary that has been fenced off.
-const READ_ONLY: &str = "current_setting('transaction_read_only')";
+/// `on` for a standby, and for an old primary that has been made read-only.
+pub(super) const READ_ONLY: &str = "current_setting('transaction_read_only')";
 
 pub(super) struct Swap {
     pub key: String,
@@ -31,47 +43,14 @@ pub(super) struct Swap {
     pub new: Vec<u8>,
 }
 
-/// A name in quotes, in case it is a keyword.
+/// A table's name as SQL needs it, in quotes.
 #[derive(Clone)]
 pub(super) struct Table(String);
 
 impl Table {
-    pub const DEFAULT: &str = "clear_auth_tokens";
-
-    pub fn new(name: &str) -> Result<Self, &'static str> {
-        let is_plain = |part: &str| {
-            part.starts_with(|c: char| !c.is_ascii_digit())
-                && part.len() <= 63
-                && part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        };
-        if name.split('.').count() > 2 || !name.split('.').all(is_plain) {
-            return Err(
-                "must be name or schema.name, each up to 63 letters, digits and underscores",
-            );
-        }
-        Ok(Self(format!("\"{}\"", name.to_ascii_lowercase().replace('.', "\".\""))))
-    }
-
-    /// Says whether the table exists, and fails on a server that takes no writes.
-    pub async fn check(&self, client: &Client) -> Result<bool, BoxError> {
-        let sql = format!("SELECT {READ_ONLY}, to_regclass('{self}') IS NOT NULL");
-        Ok(on_primary(self.query(client, &sql).await?.first())? == "t")
-    }
-
-    pub async fn create(&self, client: &Client) -> Result<(), BoxError> {
-        let sql = format!("{PREAMBLE}; CREATE TABLE IF NOT EXISTS {self} {COLUMNS}");
-        match client.batch_execute(&sql).await {
-            Ok(()) => Ok(()),
-            // IF NOT EXISTS does not cover a rival that has yet to commit.
-            Err(_) if self.check(client).await? => Ok(()),
-            Err(error) => Err(format!(
-                "the table is missing and cannot be created: {}; have an admin run \
-                 `CREATE TABLE {self} {COLUMNS}` and {}",
-                describe(&error),
-                self.grant(),
-            )
-            .into()),
-        }
+    pub fn new(schema: Option<&str>, name: &str) -> Self {
+        let quote = |name: &str| format!("\"{}\"", name.replace('"', "\"\""));
+        Self(Vec::from_iter(schema.into_iter().chain([name]).map(quote)).join("."))
     }
 
     /// Behind a pooler any query may reach a standby, so each one checks.
@@ -82,7 +61,7 @@ impl Table {
             keys.join("','"),
         );
         let rows = self.query(client, &sql).await?;
-        let since_epoch = Duration::from_micros(on_primary(rows.first())?.parse()?);
+        let since_epoch = Duration::from_micros(column(on_primary(rows.first())?, 1)?.parse()?);
         let time = UNIX_EPOCH.checked_add(since_epoch).ok_or("its clock is out of range")?;
         let values = rows.iter().skip(1).map(|row| Ok((column(row, 0)?, column(row, 1)?)));
         let values: HashMap<_, _> = values.collect::<Result<_, BoxError>>()?;
@@ -93,10 +72,14 @@ impl Table {
         keys.iter().map(snapshot).collect()
     }
 
-    /// Says which swaps won. No two may have one key.
+    /// Says which swaps won. No two of them may have the same key.
     ///
-    /// Rows are locked in the order of their keys, so two processes cannot deadlock. Finding the new
-    /// value counts as success, which makes the statement safe to send twice.
+    /// - The `SELECT` leaves out the swaps that have lost already. They would otherwise lock their
+    ///   rows, and hold up other writers for as long as a commit takes.
+    /// - `ON CONFLICT` compares again once it has the row's lock, which makes the swap atomic.
+    /// - Rows are locked in the order of their keys, so two processes cannot deadlock.
+    /// - If a reply is lost, the statement is sent again. Finding the new value then counts as
+    ///   success, which is safe because values never repeat.
     pub async fn swap(&self, client: &Client, swaps: &[Swap]) -> Result<Vec<bool>, BoxError> {
         let row = |Swap { key, old, new }: &Swap| {
             let old = old.as_deref().map_or("NULL::bytea".into(), literal);
@@ -105,8 +88,9 @@ impl Table {
         let sql = format!(
             "WITH swaps (key, expected, value) AS (VALUES {}) \
              INSERT INTO {self} AS stored (key, value) \
-             SELECT key, value FROM swaps \
-             WHERE expected IS NULL OR (SELECT true FROM {self} AS found WHERE found.key = swaps.key) \
+             SELECT key, value FROM swaps WHERE coalesce(( \
+             SELECT (found.value IN (swaps.expected, swaps.value)) IS TRUE \
+             FROM {self} AS found WHERE found.key = swaps.key), expected IS NULL) \
              ORDER BY key \
              ON CONFLICT (key) DO UPDATE SET value = excluded.value \
              WHERE stored.value = excluded.value \
@@ -119,33 +103,56 @@ impl Table {
         Ok(swaps.iter().map(|swap| won.contains(swap.key.as_str())).collect())
     }
 
-    async fn query(&self, client: &Client, sql: &str) -> Result<Vec<SimpleQueryRow>, BoxError> {
-        let messages =
-            client.simple_query(&format!("{PREAMBLE}; {sql}")).await.map_err(|error| {
-                let advice = match error.code() {
-                    Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-                        format!("have an admin run {}", self.grant())
-                    }
-                    Some(&SqlState::LOCK_NOT_AVAILABLE) => {
-                        format!("another session has {self} locked")
-                    }
-                    Some(code) if code.code().starts_with("42") => {
-                        format!("{self} must have the columns {COLUMNS}")
-                    }
-                    _ => return describe(&error),
-                };
-                format!("{}; {advice}", describe(&error))
-            })?;
-        let row =
-            |message| if let SimpleQueryMessage::Row(row) = message { Some(row) } else { None };
-        Ok(messages.into_iter().filter_map(row).collect())
+    /// Inserts and updates a row, and takes that back. If it fails, the connection is left in a
+    /// transaction and must be closed.
+    ///
+    /// It rolls back to a savepoint and then commits, because only a commit waits for a synchronous
+    /// standby. A server whose standby is gone must fail here, as it would fail a swap.
+    pub async fn probe(&self, client: &Client) -> Result<(), BoxError> {
+        let write = format!(
+            "INSERT INTO {self} (key, value) VALUES ('{PROBE_KEY}', {}) \
+             ON CONFLICT (key) DO UPDATE SET value = excluded.value RETURNING key",
+            literal(&[0; 1024]),
+        );
+        let sql = format!("BEGIN; SAVEPOINT probe; {write}; {write}; ROLLBACK TO probe; COMMIT");
+        if self.query(client, &sql).await?.len() != 2 {
+            return Err(format!("a trigger or rule on {self} drops what is written").into());
+        }
+        Ok(())
     }
 
-    fn grant(&self) -> String {
+    async fn query(&self, client: &Client, sql: &str) -> Result<Vec<SimpleQueryRow>, BoxError> {
+        query(client, sql).await.map_err(|error| {
+            let advice = match error.code() {
+                Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+                    format!("have an admin run {}", self.grant())
+                }
+                Some(&SqlState::LOCK_NOT_AVAILABLE) => format!("another session has {self} locked"),
+                // Class 42 is the server's answer to a statement that does not fit the table.
+                Some(code) if code.code().starts_with("42") => {
+                    format!("{self} must have the columns {COLUMNS}")
+                }
+                _ => return describe(&error).into(),
+            };
+            format!("{}; {advice}", describe(&error)).into()
+        })
+    }
+
+    pub fn grant(&self) -> String {
         format!(
             "`GRANT SELECT, INSERT, UPDATE ON {self} TO` this role, which must also have USAGE on the schema"
         )
     }
+}
+
+/// Runs `sql` after the [`PREAMBLE`], and gives the rows of all its statements.
+pub(super) async fn query(
+    client: &Client,
+    sql: &str,
+) -> Result<Vec<SimpleQueryRow>, tokio_postgres::Error> {
+    let messages = client.simple_query(&format!("{PREAMBLE}; {sql}")).await?;
+    let row = |message| if let SimpleQueryMessage::Row(row) = message { Some(row) } else { None };
+    Ok(messages.into_iter().filter_map(row).collect())
 }
 
 impl fmt::Display for Table {
@@ -159,20 +166,20 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
     error.as_db_error().map_or_else(|| error::flatten(error), |error| error.message().to_owned())
 }
 
-/// The second column of a row whose first is [`READ_ONLY`].
-fn on_primary(row: Option<&SimpleQueryRow>) -> Result<&str, BoxError> {
+/// Passes on a row whose first column is [`READ_ONLY`], unless that column is `on`.
+pub(super) fn on_primary(row: Option<&SimpleQueryRow>) -> Result<&SimpleQueryRow, BoxError> {
     let row = row.ok_or("it sent no row")?;
     if column(row, 0)? != "off" {
         return Err("it is a standby or read-only, and may be behind; name the primary".into());
     }
-    column(row, 1)
+    Ok(row)
 }
 
-fn column(row: &SimpleQueryRow, index: usize) -> Result<&str, BoxError> {
+pub(super) fn column(row: &SimpleQueryRow, index: usize) -> Result<&str, BoxError> {
     Ok(row.try_get(index)?.ok_or("it sent a NULL")?)
 }
 
-fn literal(bytes: &[u8]) -> String {
+pub(super) fn literal(bytes: &[u8]) -> String {
     let mut text = String::from("decode('");
     for byte in bytes {
         text.extend(

@@ -1,10 +1,13 @@
 use super::{Address, Host, Location};
 
+fn parse(url: &str, variables: &[(&str, &str)]) -> Result<Address, String> {
+    let variable = |name: &str| Some(variables.iter().find(|it| it.0 == name)?.1.to_owned());
+    Address::parse(&Location::new("it", url), &variable).map_err(|error| error.to_string())
+}
+
 /// The hosts, the user, the password, the database and the table.
 fn meaning(url: &str, variables: &[(&str, &str)]) -> Result<String, String> {
-    let variable = |name: &str| Some(variables.iter().find(|it| it.0 == name)?.1.to_owned());
-    let Address { servers, login, table, .. } =
-        Address::parse(&Location::new("it", url), &variable).map_err(|error| error.to_string())?;
+    let Address { servers, login, table, .. } = parse(url, variables)?;
     Ok(format!(
         "{} {} {} {} {}",
         Host::list(servers.iter().map(|server| &server.host)),
@@ -90,5 +93,86 @@ fn a_bad_url_gets_its_cause_and_keeps_its_password() {
     for (url, cause) in cases {
         let error = meaning(url, &[]).expect_err(url);
         assert!(error.contains(cause) && !error.contains("hunter"), "{url}: {error}");
+    }
+}
+
+#[test]
+fn a_schema_keeps_its_case_unless_it_is_written_as_sql() {
+    for (option, schema) in [
+        ("schema=MyApp", "MyApp"),
+        ("schema=my-app", "my-app"),
+        ("currentSchema=MyApp,public", "myapp"),
+        ("search_path=%22MyApp%22", "MyApp"),
+    ] {
+        let meaning = meaning(&format!("postgres://db?{option}"), &[]).unwrap();
+        assert_eq!(meaning, format!("db:5432 - - - {schema}.*"));
+    }
+}
+
+#[test]
+fn the_last_of_repeated_hosts_comes_first_and_the_others_are_kept() {
+    for options in ["host=a:1&host=b:2&host=c:3", "host=a&port=1&host=b&port=2&host=c&port=3"] {
+        let Address { servers, fallbacks, .. } =
+            parse(&format!("postgres:///erp?{options}"), &[]).unwrap();
+        let lists = [servers, fallbacks].map(|list| Host::list(list.iter().map(|it| &it.host)));
+        assert_eq!(lists, ["c:3", "a:1,b:2"]);
+    }
+}
+
+#[test]
+fn no_spelling_of_tls_is_weaker_than_in_its_own_client() {
+    use super::options::{Options, SslMode::*};
+
+    let cases = [
+        ("postgres://db?ssl=true", ("PGSSLMODE", "prefer"), Require),
+        ("postgres://db?ssl=true", ("PGSSLMODE", "disable"), Require),
+        ("postgres://db?ssl=true", ("PGSSLMODE", "verify-full"), VerifyFull),
+        ("postgres://db?requiressl=1", ("PGSSLMODE", "allow"), Require),
+        ("postgres://db?sslmode=disable&ssl=true", ("", ""), Require),
+        ("postgres://db?sslmode=verify-ca&ssl=true", ("", ""), VerifyCa),
+        ("postgres://db?sslmode=verify-full&ssl=require", ("", ""), VerifyFull),
+        ("postgres://db?sslmode=require&ssl=false", ("", ""), Require),
+        ("postgres://db?ssl=false", ("PGSSLMODE", "require"), Disable),
+        ("postgres://db?ssl=1", ("", ""), VerifyFull),
+        ("jdbc:postgresql://db?ssl=true", ("PGSSLMODE", "prefer"), VerifyFull),
+        ("jdbc:postgresql://db?ssl=true&sslmode=require", ("", ""), Require),
+        ("jdbc:postgresql://db?sslmode=require&ssl=true", ("", ""), Require),
+        ("postgres://db?sslrootcert=system", ("PGSSLMODE", "disable"), VerifyFull),
+        ("postgres://db", ("PGREQUIRESSL", "1"), Require),
+        ("postgres://db?sslmode=disable", ("PGREQUIRESSL", "1"), Disable),
+    ];
+    for (url, (name, value), expected) in cases {
+        let variables = |wanted: &str| (wanted == name).then(|| value.to_owned());
+        let mode = crate::store::remote::url::parse(url, |url| {
+            super::url::ssl_mode(&Options::gather(&url, &variables)?)
+        });
+        assert_eq!(mode, Ok(expected), "{url} {name}={value}");
+    }
+}
+
+#[test]
+fn a_variable_that_asks_for_a_check_we_lack_is_refused_by_name() {
+    let refused = [
+        ("postgres://db", "PGSSLCRL", "/etc/revoked.pem"),
+        ("postgres://db", "PGSSLCRLDIR", "/etc/revoked"),
+        ("postgres://db", "PGREQUIREAUTH", "scram-sha-256"),
+        ("postgres://db", "PGGSSENCMODE", "require"),
+        ("postgres://db", "PGSSLCERTMODE", "require"),
+        ("postgres://db", "PGSSLNEGOTIATION", "direct"),
+        ("postgres://db", "PGSSLMODE", "on"),
+        ("postgres://%2Ftmp", "PGREQUIREPEER", "postgres"),
+    ];
+    for (url, name, value) in refused {
+        let error = meaning(url, &[(name, value)]).expect_err(name);
+        assert!(error.contains(name), "{error}");
+    }
+    // libpq would not act on these either.
+    let harmless = [
+        ("postgres://db?sslmode=disable", "PGSSLCRL", "/etc/revoked.pem"),
+        ("postgres://db?gssencmode=disable", "PGGSSENCMODE", "require"),
+        ("postgres://db", "PGREQUIREPEER", "postgres"),
+    ];
+    for (url, name, value) in harmless {
+        meaning(url, &[(name, value)]).expect(name);
     }
 }

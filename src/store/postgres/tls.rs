@@ -1,71 +1,106 @@
-//! TLS as libpq's `sslmode` asks for it.
+//! Turns libpq's TLS options into the stores' common [`Tls`] set-up.
 //!
 //! | `sslmode` | Accepts |
 //! |---|---|
-//! | `prefer`, `require` | any certificate |
+//! | `prefer`, `require` | any certificate; but `require` is `verify-ca` if a root is given |
 //! | `verify-ca` | one under a root that the user added, whatever it names; or as `verify-full` |
-//! | `verify-full` | one for the host, under any trusted root |
+//! | `verify-full` | one for the host, under a trusted root |
 //!
-//! Anyone can get a certificate under a public root, so there the name always counts.
+//! As in libpq, a root file is then the only root that is trusted.
 
-use std::sync::Arc;
+use std::path::Path;
 
-use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
-    client::{
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-        verify_server_cert_signed_by_trust_anchor, verify_server_name,
-    },
-    crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-    server::ParsedCertificate,
-};
 use tokio_postgres::{config, tls::MakeTlsConnect};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tower::BoxError;
 
-use super::{options::Options, url::SslMode};
+use super::options::{Options, SslMode, Variables};
 use crate::{
     error::Error,
-    net::tls::{self, Roots},
-    store::remote::{Stream, url::read_file},
+    net::tls::Roots,
+    store::remote::{
+        Stream,
+        tls::{Check, Tls},
+    },
 };
 
-type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+type Connector = <MakeRustlsConnect as MakeTlsConnect<Stream>>::TlsConnect;
 
 #[derive(Clone)]
-pub(super) struct Tls {
+pub(super) struct PostgresTls {
     mode: SslMode,
-    roots: Roots,
-    identity: Option<Arc<Identity>>,
+    common: Tls,
 }
 
-impl Tls {
-    pub fn new(mode: SslMode, roots: Roots, options: &Options) -> Result<Self, String> {
-        let mut tls = Self { mode, roots, identity: None };
-        match options.get("sslrootcert") {
-            _ if mode == SslMode::Disable => return Ok(tls),
-            None => {}
-            Some("system") => tls.mode = SslMode::VerifyFull,
-            Some(path) => tls
-                .trust("has an `sslrootcert` that", &read_file("sslrootcert", path)?)
-                .map_err(|error| error.to_string())?,
-        }
-        tls.identity = match (options.get("sslcert"), options.get("sslkey")) {
-            (None, None) => None,
-            (Some(chain), Some(key)) => Some(Arc::new(identity(chain, key)?)),
-            _ => return Err("needs both `sslcert` and `sslkey`, or neither".into()),
+impl PostgresTls {
+    pub fn new(
+        mode: SslMode,
+        roots: Roots,
+        options: &Options,
+        variables: Variables<'_>,
+    ) -> Result<Self, String> {
+        let check = match mode {
+            SslMode::VerifyFull => Check::Name,
+            SslMode::VerifyCa => Check::Issuer,
+            _ => Check::Nothing,
         };
+        let mut tls = Self { mode, common: Tls::new(check, roots) };
+        if mode == SslMode::Disable {
+            return Ok(tls);
+        }
+        // libpq reads these files without being told to, and they make it stricter.
+        let in_home = |name| {
+            let path = format!("{}/.postgresql/{name}", variables("HOME")?);
+            (mode >= SslMode::Require && Path::new(&path).is_file()).then_some(path)
+        };
+        match (options.get("sslrootcert"), in_home("root.crt")) {
+            (Some("system"), _) | (None, None) => {}
+            (Some(path), _) => {
+                // Not even `CLEAR_CA_FILE`, whose CA may be that of the company's proxy.
+                tls.common = Tls::new(check, Roots::default());
+                tls.trust_only("sslrootcert", path)?;
+            }
+            (None, Some(path)) => tls.trust_only("~/.postgresql/root.crt", &path)?,
+        }
+        if tls.common.check != Check::Nothing && in_home("root.crl").is_some() {
+            return Err("would be checked against ~/.postgresql/root.crl by psql, \
+                        but revocation lists are not supported"
+                .into());
+        }
+        tls.common.requires_tls13 = match options.get("ssl_min_protocol_version") {
+            None => false,
+            Some(version) => match version.to_ascii_lowercase().as_str() {
+                "tlsv1" | "tlsv1.1" | "tlsv1.2" => false,
+                "tlsv1.3" => true,
+                _ => return Err(options.error("ssl_min_protocol_version", "is no version of TLS")),
+            },
+        };
+        match (options.get("sslcert"), options.get("sslkey")) {
+            _ if options.get("sslcertmode") == Some("disable") => {}
+            (None, None) => {}
+            (Some(chain), Some(key)) => tls.common.identify(("sslcert", chain), ("sslkey", key))?,
+            _ => return Err("needs both `sslcert` and `sslkey`, or neither".into()),
+        }
         Ok(tls)
     }
 
     /// Adds a root that is meant for this server. `CLEAR_CA_FILE` may be meant only for Clear, and so
     /// does not make `require` any stricter.
     pub fn trust(&mut self, setting: &str, certificate: &[u8]) -> Result<(), Error> {
+        self.check_issuer_if_required();
+        self.common.trust(setting, certificate)
+    }
+
+    fn trust_only(&mut self, option: &str, path: &str) -> Result<(), String> {
+        self.check_issuer_if_required();
+        self.common.trusts_public_roots = false;
+        self.common.trust_file(option, path)
+    }
+
+    fn check_issuer_if_required(&mut self) {
         if self.mode == SslMode::Require {
-            self.mode = SslMode::VerifyCa;
+            self.common.check = Check::Issuer;
         }
-        self.roots.add(setting, certificate)
     }
 
     /// How the driver is to ask for TLS, if at all.
@@ -77,103 +112,12 @@ impl Tls {
         }
     }
 
-    pub fn connector(
-        &self,
-        name: &str,
-    ) -> Result<<MakeRustlsConnect as MakeTlsConnect<Stream>>::TlsConnect, BoxError> {
-        let provider = tls::provider()?;
-        let (trusted, public) = (self.roots.store(), Roots::default().store());
-        // Added roots come after the system's.
-        let private = trusted.roots.iter().skip(public.len()).cloned().collect();
-        let algorithms = provider.signature_verification_algorithms;
-        let verifier = Verifier { mode: self.mode, trusted, private, algorithms };
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier));
-        let mut config = match self.identity.as_deref() {
-            Some((chain, key)) => builder.with_client_auth_cert(chain.clone(), key.clone_key())?,
-            None => builder.with_no_client_auth(),
-        };
+    pub fn connector(&self, name: &str) -> Result<Connector, BoxError> {
+        let mut config = self.common.client_config(&[name])?;
         config.alpn_protocols = vec![b"postgresql".to_vec()];
+        // rustls needs a valid name even where none is checked, and psql takes any that resolves.
+        let is_valid = rustls::pki_types::ServerName::try_from(name).is_ok();
+        let name = if is_valid { name } else { "0.0.0.0" };
         Ok(MakeTlsConnect::<Stream>::make_tls_connect(&mut MakeRustlsConnect::new(config), name)?)
-    }
-}
-
-fn identity(chain: &str, key: &str) -> Result<Identity, String> {
-    let chain: Vec<_> =
-        CertificateDer::pem_slice_iter(&read_file("sslcert", chain)?).flatten().collect();
-    if chain.is_empty() {
-        return Err("has an `sslcert` that holds no PEM certificate".into());
-    }
-    let key = PrivateKeyDer::from_pem_slice(&read_file("sslkey", key)?);
-    Ok((chain, key.map_err(|_| "has an `sslkey` that holds no unencrypted PEM key")?))
-}
-
-#[derive(Debug)]
-struct Verifier {
-    mode: SslMode,
-    trusted: Arc<RootCertStore>,
-    /// The roots under which any name will do.
-    private: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if self.mode > SslMode::Require {
-            let mut as_root = RootCertStore::empty();
-            as_root.add(certificate.clone())?;
-            let certificate = ParsedCertificate::try_from(certificate)?;
-            let is_under = |roots| {
-                let algorithms = self.algorithms.all;
-                verify_server_cert_signed_by_trust_anchor(
-                    &certificate,
-                    roots,
-                    chain,
-                    now,
-                    algorithms,
-                )
-            };
-            // A self-signed certificate that is given as the root. The handshake proves its key.
-            let is_root = self.private.roots.iter().any(|root| Some(root) == as_root.roots.first());
-            let is_private = is_root || is_under(&self.private).is_ok();
-            if !is_private {
-                is_under(&self.trusted)?;
-            }
-            if !is_private || self.mode == SslMode::VerifyFull {
-                verify_server_name(&certificate, name)?;
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
     }
 }

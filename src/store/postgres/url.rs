@@ -1,9 +1,9 @@
-//! What a PostgreSQL URL means.
+//! What a PostgreSQL URL means: the servers to try, the login, the table and TLS.
 //!
 //! The driver's own parser knows neither `verify-full` nor `sslrootcert`, and refuses the options
 //! that hosting services add.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use tokio_postgres::{
     Config,
@@ -11,8 +11,8 @@ use tokio_postgres::{
 };
 
 use super::{
-    options::{Options, Variables},
-    sql::Table,
+    options::{Options, SslMode, Variables},
+    table::TableName,
 };
 use crate::{
     error::Error,
@@ -31,10 +31,13 @@ const SOCKET_FOLDERS: &str = if cfg!(unix) { "/var/run/postgresql,/tmp" } else {
 #[derive(Clone)]
 pub(super) struct Address {
     pub servers: Vec<Server>,
+    /// Tried only once all of `servers` have failed.
+    pub fallbacks: Vec<Server>,
     pub login: Config,
-    pub table: Table,
+    pub connect_timeout: Option<Duration>,
+    pub table: TableName,
     #[cfg(feature = "rustls-no-provider")]
-    pub tls: super::tls::Tls,
+    pub tls: super::tls::PostgresTls,
 }
 
 #[derive(Clone)]
@@ -43,16 +46,6 @@ pub(super) struct Server {
     /// What its certificate must name. With `hostaddr`, that is not where to connect.
     #[cfg(feature = "rustls-no-provider")]
     pub name: String,
-}
-
-/// libpq's `sslmode`, from the weakest.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(super) enum SslMode {
-    Disable,
-    Prefer,
-    Require,
-    VerifyCa,
-    VerifyFull,
 }
 
 impl Address {
@@ -68,12 +61,23 @@ impl Address {
             if cfg!(not(feature = "rustls-no-provider")) && mode > SslMode::Prefer {
                 return Err("needs clear-auth's `rustls` feature for its `sslmode`".into());
             }
+            let (servers, fallbacks) = servers(&options)?;
+            refuse_unsupported_checks(&options, mode, &servers)?;
+            // libpq makes a limit of 1 s into 2 s.
+            let connect_timeout = options.get("connect_timeout").and_then(url::connect_timeout);
             Ok(Self {
-                servers: servers(&options)?,
+                servers,
+                fallbacks,
                 login: login(&options, mode)?,
+                connect_timeout: connect_timeout.map(|limit| limit.max(Duration::from_secs(2))),
                 table: table(&options)?,
                 #[cfg(feature = "rustls-no-provider")]
-                tls: super::tls::Tls::new(mode, location.roots.clone(), &options)?,
+                tls: super::tls::PostgresTls::new(
+                    mode,
+                    location.roots.clone(),
+                    &options,
+                    variables,
+                )?,
             })
         };
         url::parse(location.text, interpret)
@@ -81,51 +85,108 @@ impl Address {
     }
 }
 
-fn servers(options: &Options) -> Result<Vec<Server>, String> {
-    let list = |text: Option<&'_ str>| -> Vec<String> {
-        text.unwrap_or_default().split(',').map(|item| item.trim().to_owned()).collect()
-    };
-    let (host, address) = (options.get("host"), options.get("hostaddr"));
-    let names = list(host.or(address).or(Some(SOCKET_FOLDERS)));
-    let addresses = address.map_or_else(|| names.clone(), |address| list(Some(address)));
-    let ports = list(options.get("port"));
+/// The servers, and the fallbacks.
+///
+/// In `?host=a&host=b`, SQLAlchemy sees a list, while libpq and our earlier releases use only the
+/// last. A URL that worked must reach the same table, so the last comes first, and alone.
+fn servers(options: &Options) -> Result<(Vec<Server>, Vec<Server>), String> {
+    let (addresses, ports) = (options.get("hostaddr"), options.get("port"));
+    let names = options.get("host").or(addresses).unwrap_or(SOCKET_FOLDERS);
+    let (servers, mut fallbacks) = (server_list(names, addresses, ports)?, Vec::new());
+    if let Some((_, earlier @ [_, ..])) = options.hosts.split_last() {
+        tracing::warn!(
+            "the PostgreSQL URL repeats `host=`; the last is used, and the others only if it fails, \
+             so write host=a,b to treat them alike"
+        );
+        let has_port_each = options.ports.len() == options.hosts.len();
+        for (index, names) in earlier.iter().enumerate().filter(|_| addresses.is_none()) {
+            let ports = if has_port_each { Some(options.ports[index].as_str()) } else { ports };
+            fallbacks.extend(server_list(names, None, ports).unwrap_or_default());
+        }
+    }
+    Ok((servers, fallbacks))
+}
+
+/// Each argument is a list with commas. One port serves all hosts.
+fn server_list(
+    names: &str,
+    addresses: Option<&str>,
+    ports: Option<&str>,
+) -> Result<Vec<Server>, String> {
+    let [names, addresses, ports] = [names, addresses.unwrap_or(names), ports.unwrap_or_default()]
+        .map(|list| Vec::from_iter(list.split(',').map(str::trim)));
     if addresses.len() != names.len() || (ports.len() != 1 && ports.len() != names.len()) {
         return Err("has lists of hosts, addresses or ports that differ in length".into());
     }
-    let server = |(index, address): (usize, String)| {
-        let port = url::port(&ports[index % ports.len()])?.unwrap_or(5432);
+    let server = |(index, address): (usize, &str)| {
+        let (address, port) = split_port(address);
+        let port = url::port(port.unwrap_or(ports[index % ports.len()]))?.unwrap_or(5432);
         let name = match address {
-            address if address.is_empty() => return Err("has an empty host in its list".into()),
+            "" => return Err("has an empty host in its list".into()),
             folder if folder.starts_with('/') => format!("{folder}/.s.PGSQL.{port}"),
-            address => address,
+            address => address.to_owned(),
         };
         Ok(Server {
             host: Host { name, port },
             #[cfg(feature = "rustls-no-provider")]
-            name: names[index].clone(),
+            name: split_port(names[index]).0.to_owned(),
         })
     };
     addresses.into_iter().enumerate().map(server).collect()
 }
 
-fn ssl_mode(options: &Options) -> Result<SslMode, &'static str> {
-    Ok(match options.get("sslmode").map(str::to_ascii_lowercase).as_deref() {
-        None if options.get("sslrootcert") == Some("system") => SslMode::VerifyFull,
-        Some("disable") => SslMode::Disable,
-        // `allow` tries the same two ways, in the other order.
-        None | Some("allow" | "prefer") => SslMode::Prefer,
-        // The second is node-postgres's.
-        Some("require" | "no-verify") => SslMode::Require,
-        Some("verify-ca") => SslMode::VerifyCa,
-        Some("verify-full") => SslMode::VerifyFull,
-        Some(_) => {
-            return Err("has an `sslmode` that is none of disable, allow, prefer, require, \
-                        verify-ca and verify-full");
-        }
-    })
+/// SQLAlchemy writes `host=name:port`. A socket's folder or an IPv6 address may hold colons too.
+fn split_port(host: &str) -> (&str, Option<&str>) {
+    match host.split_once(':') {
+        Some((name, port)) if !name.starts_with('/') && !port.contains(':') => (name, Some(port)),
+        _ => (host, None),
+    }
 }
 
-fn login(options: &Options, mode: SslMode) -> Result<Config, &'static str> {
+pub(super) fn ssl_mode(options: &Options) -> Result<SslMode, String> {
+    let problem = "is none of disable, allow, prefer, require, verify-ca and verify-full";
+    let parse = |text| SslMode::parse(text).ok_or_else(|| options.error("sslmode", problem));
+    let mode = options.get("sslmode").map_or(Ok(SslMode::Prefer), parse)?;
+    // libpq allows `sslrootcert=system` only with verify-full.
+    let is_system = |root| root == Some("system");
+    match mode {
+        _ if !is_system(options.get("sslrootcert")) => Ok(mode),
+        SslMode::Disable if options.in_url("sslmode").is_some() => {
+            if is_system(options.in_url("sslrootcert")) {
+                return Err("has both sslrootcert=system and sslmode=disable; drop one".into());
+            }
+            Ok(mode)
+        }
+        _ => Ok(SslMode::VerifyFull),
+    }
+}
+
+/// Ignoring any of these would leave the connection less safe than the user asked for.
+fn refuse_unsupported_checks(
+    options: &Options,
+    mode: SslMode,
+    servers: &[Server],
+) -> Result<(), String> {
+    let has_socket = servers.iter().any(|server| server.host.is_socket());
+    let may_use_tls = mode > SslMode::Disable && !servers.iter().all(|it| it.host.is_socket());
+    let is_none_of = |name, harmless: [&str; 2]| {
+        !options.get(name).is_some_and(|value| harmless.contains(&value))
+    };
+    let checks = [
+        ("sslcrl", may_use_tls),
+        ("sslcrldir", may_use_tls),
+        ("requirepeer", has_socket),
+        ("require_auth", true),
+        ("gssencmode", is_none_of("gssencmode", ["disable", "prefer"])),
+        ("sslcertmode", is_none_of("sslcertmode", ["disable", "allow"])),
+    ];
+    match checks.into_iter().find(|&(name, applies)| applies && options.get(name).is_some()) {
+        Some((name, _)) => Err(options.error(name, "asks for a check that is not supported")),
+        None => Ok(()),
+    }
+}
+
+fn login(options: &Options, mode: SslMode) -> Result<Config, String> {
     let mut login = Config::new();
     login.application_name(options.get("application_name").unwrap_or("clear-auth"));
     options.get("user").map(|user| login.user(user));
@@ -137,29 +198,27 @@ fn login(options: &Options, mode: SslMode) -> Result<Config, &'static str> {
         None | Some("prefer") => ChannelBinding::Prefer,
         Some("require") => ChannelBinding::Require,
         Some(_) => {
-            return Err("has a `channel_binding` that is none of disable, prefer and require");
+            return Err(options.error("channel_binding", "is none of disable, prefer and require"));
         }
     });
     login.ssl_negotiation(match options.get("sslnegotiation") {
         None | Some("postgres") => SslNegotiation::Postgres,
         Some("direct") if mode >= SslMode::Require => SslNegotiation::Direct,
         Some(_) => {
-            return Err(
-                "has an `sslnegotiation` that is neither postgres, nor direct with TLS required",
-            );
+            return Err(options
+                .error("sslnegotiation", "is neither postgres, nor direct with TLS required"));
         }
     });
     Ok(login)
 }
 
-fn table(options: &Options) -> Result<Table, String> {
-    let table = options.get("table").unwrap_or(Table::DEFAULT);
-    let name = match options.get("schema") {
-        Some(schema) if !table.contains('.') => format!("{schema}.{table}"),
-        _ => table.to_owned(),
-    };
-    Table::new(&name)
-        .map_err(|problem| format!("has a `table` or `schema` that is unusable; it {problem}"))
+fn table(options: &Options) -> Result<TableName, String> {
+    let table = TableName::new(options.get("table").unwrap_or(TableName::DEFAULT))
+        .map_err(|problem| options.error("table", problem))?;
+    match options.get("schema") {
+        Some(schema) => table.in_schema(schema).map_err(|problem| options.error("schema", problem)),
+        None => Ok(table),
+    }
 }
 
 impl fmt::Display for Server {

@@ -1,7 +1,8 @@
 //! Finds the node of a cluster that has a key.
 //!
-//! Any node says where a key lives, so a key's first command goes to whichever answers, the entry,
-//! and follows its redirection. The owner is remembered until it fails or redirects again.
+//! Any member of a cluster says where a key lives. So a key's first command goes to the *entry*,
+//! which is whichever member answers, and follows its redirection to the key's owner. The owner is
+//! remembered until it fails or redirects again. [`members`](super::members) picks the entry.
 
 use std::{
     collections::HashMap,
@@ -11,17 +12,21 @@ use std::{
 use redis::{Cmd, Value};
 use tower::BoxError;
 
-use super::node::{Dialer, Node, explain};
+use super::{
+    members::{Members, announced},
+    node::{Dialer, Node, explain},
+};
 use crate::{
-    store::remote::{Host, Link, first_to_answer},
+    store::remote::{Host, Link},
     util::sync::lock,
 };
 
-/// Nodes disagree only briefly, and a key that is being moved takes two.
+/// A key that is being moved takes two redirections, and nodes disagree about it only briefly.
 const REDIRECTIONS: usize = 5;
 
 pub(super) struct Cluster {
     dialer: Dialer,
+    members: Arc<Members>,
     entry: Link<Node>,
     nodes: Mutex<HashMap<Host, Arc<Link<Node>>>>,
     owners: Mutex<HashMap<String, Host>>,
@@ -36,9 +41,10 @@ enum Reply {
 
 impl Cluster {
     pub fn new(seeds: Vec<Host>, dialer: Dialer) -> Self {
-        let (members, to_entry) = (Arc::default(), dialer.clone());
-        let entry = Link::new(move || enter(seeds.clone(), Arc::clone(&members), to_entry.clone()));
-        Self { dialer, entry, nodes: Mutex::default(), owners: Mutex::default() }
+        let members = Arc::new(Members::new(seeds, dialer.clone()));
+        let candidates = members.clone();
+        let entry = Link::new(move || candidates.clone().connect_to_any());
+        Self { dialer, members, entry, nodes: Mutex::default(), owners: Mutex::default() }
     }
 
     pub async fn attempt(&self, key: &str, command: &Cmd) -> Result<Value, BoxError> {
@@ -46,12 +52,11 @@ impl Cluster {
         let mut reply = match owner {
             Some(owner) => self.send_to(&owner, command, false).await.inspect_err(|_| {
                 lock(&self.owners).remove(key);
-                // The entry may be that same node, and the next attempt is the last.
+                // The retry goes to the entry, which may be the node that has just failed. There is
+                // only one retry, so it must not be spent on finding that out.
                 self.entry.reset();
             })?,
-            // If its runtime has stopped, the other connections are dead too.
-            None => (self.entry.attempt(|node| send(node, command, false)).await)
-                .inspect_err(|_| lock(&self.nodes).clear())?,
+            None => self.send_to_entry(command).await?,
         };
         for _ in 0..REDIRECTIONS {
             reply = match reply {
@@ -67,11 +72,28 @@ impl Cluster {
         Err("its nodes disagree about which of them has the key".into())
     }
 
+    async fn send_to_entry(&self, command: &Cmd) -> Result<Reply, BoxError> {
+        let mut entry = None;
+        let reply = self.entry.attempt(|node| {
+            entry = Some(node.host.clone());
+            send(node, command, false)
+        });
+        reply.await.inspect_err(|_| {
+            entry.inspect(|host| self.members.try_last(host));
+            // The cause may be that the runtime which opened these connections has stopped. Then the
+            // others are dead too, and the one retry would fail on them.
+            lock(&self.nodes).clear();
+        })
+    }
+
     async fn send_to(&self, host: &Host, command: &Cmd, asking: bool) -> Result<Reply, BoxError> {
         let new = || Arc::new(self.dialer.clone().link(host.clone()));
         let link = lock(&self.nodes).entry(host.clone()).or_insert_with(new).clone();
         let reply = link.attempt(|node| send(node, command, asking)).await;
-        reply.map_err(|error| format!("its node {host}: {error}").into())
+        reply.map_err(|error| {
+            self.members.try_last(host);
+            format!("its node {host}: {error}").into()
+        })
     }
 }
 
@@ -88,7 +110,7 @@ async fn send(mut node: Node, command: &Cmd, asking: bool) -> Result<Reply, BoxE
         Ok(value) => return Ok(Reply::Value(value)),
         Err(error) => error,
     };
-    // Such as `3999 10.0.0.7:6379`.
+    // A redirection gives the slot and its node, as in `3999 10.0.0.7:6379`.
     let target = error.detail().and_then(|detail| {
         let (name, port) = detail.split_once(' ')?.1.rsplit_once(':')?;
         Some(announced(name, port.parse().ok()?, &node))
@@ -98,35 +120,4 @@ async fn send(mut node: Node, command: &Cmd, asking: bool) -> Result<Reply, BoxE
         (Some("ASK"), Some(host)) => Ok(Reply::Ask(host)),
         _ => Err(explain(error)),
     }
-}
-
-/// Connects to any node, and learns of the others, so that the URL's own may all be gone next time.
-async fn enter(
-    mut hosts: Vec<Host>,
-    members: Arc<Mutex<Vec<Host>>>,
-    dialer: Dialer,
-) -> Result<Node, BoxError> {
-    for member in lock(&members).iter() {
-        if !hosts.contains(member) {
-            hosts.push(member.clone());
-        }
-    }
-    let node = first_to_answer(hosts, |host| dialer.connect(host)).await?;
-    // An ACL may forbid this, which leaves the URL's hosts.
-    if let Ok(ranges) = node.query::<Vec<Vec<Value>>>(redis::cmd("CLUSTER").arg("SLOTS")).await {
-        let member = |value: &Value| match value.as_sequence()? {
-            [Value::BulkString(name), Value::Int(port), ..] => {
-                Some(announced(std::str::from_utf8(name).ok()?, (*port).try_into().ok()?, &node))
-            }
-            _ => None,
-        };
-        *lock(&members) = ranges.iter().flatten().filter_map(member).collect();
-    }
-    Ok(node)
-}
-
-/// A node that is announced with no name is on the host of the one that spoke.
-fn announced(name: &str, port: u16, speaker: &Node) -> Host {
-    let name = if matches!(name, "" | "?") { &speaker.host.name } else { name };
-    Host { name: name.trim_matches(['[', ']']).to_owned(), port }
 }

@@ -1,15 +1,19 @@
-//! The Redis store.
+//! The Redis store, for several machines.
 //!
-//! A load and a swap are each one script on one key. [`route`] takes it to a single server, to the
+//! A load and a swap are each one script on one key. [`route`] sends it to a single server, to the
 //! primary that a [`sentinel`] names, or to the node of a [`cluster`] that has the key.
+//! [`url`] and [`options`] read the URL, and [`node`] connects to one server.
 
 mod cluster;
+mod members;
 mod node;
 mod options;
 mod route;
 mod sentinel;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "rustls-no-provider")]
+mod tls;
 mod url;
 
 use std::{
@@ -27,12 +31,14 @@ use crate::error::Error;
 
 const DEFAULT_PREFIX: &str = "clear-auth:";
 
-/// A script, so that a cluster routes `TIME` with the key. An ACL may forbid `TIME`.
+/// A script, so that on a cluster the time comes from the node that has the key. `pcall`, because an
+/// ACL may forbid `TIME`, and the store works without it.
 const LOAD: &str = "
     local time = redis.pcall('TIME')
     return {redis.call('GET', KEYS[1]), time[1] or false, time[2] or false}";
 
-/// Finding the new value counts as success, which makes the script safe to send twice.
+/// If a reply is lost, the script is sent again. Finding the new value then counts as success, which
+/// is safe because values never repeat.
 const SWAP: &str = "
     local value = redis.call('GET', KEYS[1])
     if value == ARGV[1] then return 1 end
@@ -75,7 +81,8 @@ impl RedisStore {
     /// - `redis+sentinel://[user:password@]host[:port][,…]/service[/db]`
     ///
     /// `rediss` in place of `redis` adds TLS, and needs the `rustls` feature. The options are
-    /// `prefix`, `ssl_ca_certs`, `sentinel_username` and `sentinel_password`.
+    /// `prefix`, `connect_timeout`, `sentinel_username` and `sentinel_password`, and for TLS
+    /// `ssl_ca_certs`, `ssl_certfile`, `ssl_keyfile`, `ssl_check_hostname` and `ssl_cert_reqs`.
     ///
     /// # Errors
     ///
@@ -97,7 +104,7 @@ impl RedisStore {
     }
 
     /// A store that calls `connect` on first use and after any error, for a login that no URL can
-    /// express. Each call must open a new connection, to the primary.
+    /// express. Each call must open a new connection to the primary, within 10 s.
     ///
     /// # Example
     ///
@@ -139,7 +146,13 @@ impl RedisStore {
 
         let unused = || Error::config(SETTING, "needs a store whose URL starts with rediss");
         let mut address = self.route.address().ok_or_else(unused)?.clone();
-        address.dialer.tls.as_mut().ok_or_else(unused)?.roots.add(SETTING, &certificate.into())?;
+        address
+            .dialer
+            .tls
+            .as_mut()
+            .ok_or_else(unused)?
+            .common
+            .trust(SETTING, &certificate.into())?;
         self.route = Arc::new(Route::to(address));
         Ok(self)
     }

@@ -1,9 +1,9 @@
-//! A connection to one Redis server.
+//! A connection to one Redis server: the socket, TLS and the login, and what its errors mean.
 //!
-//! TLS is set up here because the redis crate leaves the choice of provider to rustls, which
-//! panics unless an app links exactly one.
+//! We open the stream ourselves and hand it to the redis crate. Its own TLS leaves the choice of
+//! provider to rustls, which panics unless an app links exactly one.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use redis::{
     AsyncConnectionConfig, Cmd, FromRedisValue, RedisConnectionInfo, RedisError, RedisResult,
@@ -11,22 +11,20 @@ use redis::{
 };
 use tower::BoxError;
 
-use crate::store::remote::{Host, Link, Stream, Task};
 #[cfg(feature = "rustls-no-provider")]
-use crate::{
-    net::tls::Roots,
-    store::{open::Location, remote::url},
-};
+use super::tls::RedisTls;
+use crate::store::remote::{Host, Link, Stream, Task};
 
 const GIVE_PASSWORD: &str = "give the right password, as in redis://:password@host";
 
 /// How to connect to any of a store's servers.
 #[derive(Clone)]
 pub(super) struct Dialer {
-    /// The first that the server accepts is used.
+    /// The ways to read the URL's login. The first that the server accepts is used.
     pub logins: Vec<RedisConnectionInfo>,
+    pub connect_timeout: Option<Duration>,
     #[cfg(feature = "rustls-no-provider")]
-    pub tls: Option<Tls>,
+    pub tls: Option<RedisTls>,
 }
 
 #[derive(Clone)]
@@ -42,7 +40,7 @@ impl Node {
     }
 }
 
-/// Puts a refusal in terms of the URL.
+/// Adds to a server's error what to change, in the URL or on the server.
 pub(super) fn explain(error: RedisError) -> BoxError {
     let detail = error.detail().unwrap_or_default();
     let advice = match error.code() {
@@ -56,6 +54,10 @@ pub(super) fn explain(error: RedisError) -> BoxError {
                 .into();
         }
         Some("READONLY") => "it is a replica, so name the primary or use redis+sentinel://",
+        Some("NOREPLICAS") => {
+            "the server has fewer replicas than its min-replicas-to-write, \
+             so bring one back or lower that setting"
+        }
         Some("NOAUTH") => GIVE_PASSWORD,
         Some("NOPERM") => "its user needs EVAL, GET, SET and TIME on the prefix's keys",
         _ => return error.into(),
@@ -74,14 +76,18 @@ impl Dialer {
     pub async fn connect(&self, host: Host) -> Result<Node, BoxError> {
         let mut first_failure = None;
         for login in &self.logins {
-            // The store keeps its own time limit.
-            let config = AsyncConnectionConfig::new().set_response_timeout(None);
-            let stream = self.open(&host).await?;
-            match MultiplexedConnection::new_with_config(login, stream, config).await {
+            let log_in = |stream| async {
+                // The store enforces its own time limits.
+                let config = AsyncConnectionConfig::new().set_response_timeout(None);
+                let stream = self.secure(&host, stream).await?;
+                Ok(MultiplexedConnection::new_with_config(login, stream, config).await)
+            };
+            let result = host.log_in(self.connect_timeout, log_in).await;
+            match result.map_err(|error| self.explain_silence(error))? {
                 Ok((connection, driver)) => {
                     return Ok(Node { host, connection, _driver: Arc::new(Task::spawn(driver)) });
                 }
-                // A server that lacks a command repeats its arguments.
+                // This reply repeats the command's arguments, which may be the password.
                 Err(error) if error.to_string().contains("unknown command") => {
                     let problem = "it does not know AUTH or SELECT; if it is a Sentinel, \
                                    write redis+sentinel://host:port/service";
@@ -92,13 +98,12 @@ impl Dialer {
                                 write redis+cluster://host:port"
                         .into());
                 }
-                // Selecting a database fails with no code to tell this by.
+                // When SELECT fails for want of a login, the error has no NOAUTH code.
                 Err(error) if error.to_string().contains("Authentication required") => {
                     first_failure.get_or_insert(format!("it needs a login; {GIVE_PASSWORD}"));
                 }
                 Err(error) if error.is_io_error() => {
-                    let hint = "if it takes only TLS, start the URL with rediss";
-                    return Err(format!("it hung up ({error}); {hint}").into());
+                    return Err(format!("it hung up ({error}); {}", self.hang_up_advice()).into());
                 }
                 Err(error) => _ = first_failure.get_or_insert(error.to_string()),
             }
@@ -106,68 +111,33 @@ impl Dialer {
         Err(first_failure.unwrap_or_default().into())
     }
 
-    async fn open(&self, host: &Host) -> Result<Stream, BoxError> {
+    #[cfg_attr(not(feature = "rustls-no-provider"), allow(unused_variables))]
+    async fn secure(&self, host: &Host, stream: Stream) -> Result<Stream, BoxError> {
         #[cfg(feature = "rustls-no-provider")]
         if let Some(tls) = &self.tls {
-            return tls.open(host).await;
+            return tls.handshake(host, stream).await;
         }
-        host.connect().await
+        Ok(stream)
     }
 
-    /// What to check when a server is silent.
-    pub fn silence_hint(&self) -> &'static str {
+    fn hang_up_advice(&self) -> &'static str {
+        #[cfg(feature = "rustls-no-provider")]
+        if let Some(tls) = &self.tls {
+            return tls.client_certificate_advice();
+        }
+        "if it takes only TLS, start the URL with rediss"
+    }
+
+    /// Redis often answers the wrong protocol with silence.
+    fn explain_silence(&self, error: BoxError) -> BoxError {
+        if !error.to_string().starts_with("no answer") {
+            return error;
+        }
         #[cfg(feature = "rustls-no-provider")]
         if self.tls.is_some() {
-            return "check that it is up, and that this port speaks TLS";
+            return format!("{error}; check that it is up, and that this port speaks TLS").into();
         }
-        "check that it is up, and start the URL with rediss if it takes only TLS"
-    }
-}
-
-#[cfg(feature = "rustls-no-provider")]
-#[derive(Clone)]
-pub(super) struct Tls {
-    pub roots: Roots,
-    /// The URL's hosts.
-    names: Vec<String>,
-}
-
-#[cfg(feature = "rustls-no-provider")]
-impl Tls {
-    pub fn new(
-        location: &Location<'_>,
-        hosts: &[Host],
-        ca_file: Option<String>,
-    ) -> Result<Self, String> {
-        let mut roots = location.roots.clone();
-        if let Some(path) = ca_file {
-            let file = url::read_file("ssl_ca_certs", &path)?;
-            roots.add("has an `ssl_ca_certs` that", &file).map_err(|error| error.to_string())?;
-        }
-        Ok(Self { roots, names: hosts.iter().map(|host| host.name.clone()).collect() })
-    }
-
-    /// Clusters and Sentinels name servers by IP address, which certificates seldom hold. Such a
-    /// server may instead show one for the URL's first host.
-    async fn open(&self, host: &Host) -> Result<Stream, BoxError> {
-        let is_discovered = !self.names.contains(&host.name);
-        match (self.open_as(&host.name, host).await, self.names.first()) {
-            (Err(error), Some(name)) if is_discovered => {
-                self.open_as(name, host).await.or(Err(error))
-            }
-            (result, _) => result,
-        }
-    }
-
-    async fn open_as(&self, name: &str, host: &Host) -> Result<Stream, BoxError> {
-        let connector = tokio_rustls::TlsConnector::from(self.roots.client_config()?);
-        let stream = connector.connect(name.to_owned().try_into()?, host.connect().await?).await;
-        let stream = stream.map_err(|error| match error.to_string() {
-            error if error.contains("UnknownIssuer") => {
-                format!("TLS failed: {error}; give its CA in CLEAR_CA_FILE or `ssl_ca_certs`")
-            }
-            error => format!("TLS failed: {error}"),
-        })?;
-        Ok(Box::new(stream))
+        format!("{error}; check that it is up, and start the URL with rediss if it takes only TLS")
+            .into()
     }
 }

@@ -1,5 +1,7 @@
 //! The words that a Redis URL may have in its scheme and among its options.
 
+use std::time::Duration;
+
 use crate::store::remote::url::{self, Url};
 
 /// Options that tune another client, and cannot change which data is reached. They are matched in
@@ -9,8 +11,9 @@ const IGNORED: &str = "protocol family name clientname connectionname timeout co
     socketkeepalive keepalive retryontimeout maxretries maxretriesperrequest healthcheckinterval \
     maxconnections poolsize decoderesponses encoding abortconnect lazyconnect";
 
-pub(super) const ALWAYS_CHECKED: &str = "turns off the check of the server's certificate, which is not \
-    supported; drop that, and give the server's CA in CLEAR_CA_FILE or `ssl_ca_certs`";
+pub(super) const INSECURE: &str = "turns off the check of the server's certificate in a way that is \
+    not supported; give the server's CA in CLEAR_CA_FILE or `ssl_ca_certs`, or else write \
+    ssl_cert_reqs=none";
 
 #[derive(Default)]
 pub(super) struct Scheme {
@@ -48,8 +51,13 @@ pub(super) struct Options {
     pub sentinel_user: Option<String>,
     pub sentinel_password: Option<String>,
     pub socket_database: String,
+    pub connect_timeout: Option<Duration>,
     pub tls: bool,
     pub ca_file: Option<String>,
+    pub certificate_file: Option<String>,
+    pub key_file: Option<String>,
+    pub accepts_any_certificate: bool,
+    pub check_hostname: Option<bool>,
 }
 
 impl Options {
@@ -59,7 +67,8 @@ impl Options {
             let value = url::decode(encoded)?;
             let is = |words: &[&str]| words.iter().any(|word| value.eq_ignore_ascii_case(word));
             match name.to_ascii_lowercase().replace('_', "").as_str() {
-                // Every release must find the same keys: the first counts, and + is a space.
+                // Every release must find the same keys. So as in the first release, the first
+                // `prefix` counts, and + is a space.
                 "prefix" => {
                     _ = options.prefix.get_or_insert(url::decode(&encoded.replace('+', " "))?)
                 }
@@ -77,13 +86,19 @@ impl Options {
                 "ssl" | "tls" if is(&["false", "0", "no"]) && !scheme.tls => {}
                 "ssl" | "tls" => return Err("has an `ssl` or `tls` option that is not true".into()),
                 "sslcacerts" => options.ca_file = Some(value),
-                "sslcertreqs" | "sslcheckhostname" if !is(&["none", "cert_none", "false"]) => {}
-                "sslcertreqs" | "sslcheckhostname" | "skipverify" => {
-                    return Err(format!("has `{name}`, and so {ALWAYS_CHECKED}"));
+                "sslcertfile" => options.certificate_file = Some(value),
+                "sslkeyfile" => options.key_file = Some(value),
+                "sslcertreqs" => options.accepts_any_certificate = is(&["none", "cert_none"]),
+                "sslcheckhostname" => options.check_hostname = Some(!is(&["false", "0", "no"])),
+                "skipverify" => return Err(format!("has `{name}`, and so {INSECURE}")),
+                // Only with underscores: the clients that write `connectTimeout` mean milliseconds.
+                "connecttimeout" | "socketconnecttimeout" | "dialtimeout" if name.contains('_') => {
+                    options.connect_timeout = url::connect_timeout(&value);
                 }
                 name if IGNORED.split(' ').any(|ignored| ignored == name) => {}
                 _ => {
-                    let known = "the main ones are `prefix`, `ssl_ca_certs` and, for Sentinel, \
+                    let known = "the main ones are `prefix`, `connect_timeout`, `ssl_ca_certs`, \
+                                 `ssl_certfile`, `ssl_keyfile` and, for Sentinel, \
                                  `sentinel_username` and `sentinel_password`";
                     return Err(url.unknown_option(name, known));
                 }

@@ -1,4 +1,4 @@
-//! Takes a command to the server that has its key, and says what to do when that fails.
+//! Sends a command to the server that has its key, whichever way the store was set up.
 
 use std::{fmt, sync::Arc};
 
@@ -12,7 +12,10 @@ use super::{
     sentinel::{Primary, Sentinels},
     url::{Address, Topology},
 };
-use crate::store::remote::{Host, Link, SILENCE, twice};
+use crate::{
+    store::remote::{Host, LOGIN_TIMEOUT, Link, retry_once},
+    util::untrusted,
+};
 
 type Connection = Arc<dyn Fn(Cmd) -> BoxFuture<'static, Result<Value, BoxError>> + Send + Sync>;
 
@@ -20,7 +23,7 @@ pub(super) enum Route {
     Single(Address, Link<Node>),
     Sentinel(Address, Link<Primary>),
     Cluster(Address, Box<Cluster>),
-    /// On the app's own connections.
+    /// On connections that the app opens, from `from_fn` or `from_connection`.
     Custom {
         link: Link<Connection>,
         reconnects: bool,
@@ -51,7 +54,9 @@ impl Route {
     {
         let link = Link::new(move || {
             let connecting = connect();
-            async { connecting.await.map(erase).map_err(Into::into) }
+            untrusted::bounded(LOGIN_TIMEOUT, async {
+                connecting.await.map(erase).map_err(Into::into)
+            })
         });
         Self::Custom { link, reconnects }
     }
@@ -77,14 +82,11 @@ impl Route {
                 Self::Custom { link, .. } => link.attempt(|send| send(command.clone())).await,
             }
         };
-        twice(attempt).await.map_err(|cause| match self {
+        retry_once(attempt).await.map_err(|cause| match self {
             Self::Custom { reconnects: false, .. } => format!(
                 "{cause}; a connection given to `RedisStore::from_connection` is never replaced, \
                  so use `RedisStore::new` or `RedisStore::from_fn` to recover from a failover"
             ),
-            Self::Single(address, _) if cause.starts_with(SILENCE) => {
-                format!("{cause}; {}", address.dialer.silence_hint())
-            }
             _ => cause,
         })
     }

@@ -1,7 +1,7 @@
 //! Finds the primary through Sentinel, and notices when another takes its place.
 //!
 //! After a planned failover the old primary takes writes for some seconds more, and then loses them.
-//! No error gives that away, so a Sentinel is asked again every second.
+//! No error shows this, so a Sentinel is asked again every second.
 
 use std::{
     sync::{Arc, OnceLock},
@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use tower::BoxError;
 
 use super::node::{Dialer, Node, explain};
-use crate::store::remote::{Host, Task, first_to_answer};
+use crate::store::remote::{Host, Task, first_to_answer, within_reply_timeout};
 
 const POLL: Duration = Duration::from_secs(1);
 
@@ -53,7 +53,8 @@ impl Sentinels {
         Self { hosts, service, to_sentinel, to_primary }
     }
 
-    /// A Sentinel that is cut off names an old primary, so the next is asked if that one fails.
+    /// A Sentinel that is cut off from the others names an old primary. So a Sentinel counts as having
+    /// answered only once its primary has, and otherwise the next Sentinel is asked.
     pub async fn connect(self: Arc<Self>) -> Result<Primary, BoxError> {
         let through = |host| async {
             let (sentinel, primary) = self.ask_at(host).await?;
@@ -68,15 +69,17 @@ impl Sentinels {
 
     async fn log_in(&self, host: Host) -> Result<Node, BoxError> {
         let node = self.to_primary.connect(host).await?;
-        // An ACL may forbid ROLE. A replica then gives itself away at the first write.
-        let role: Vec<Value> = node.query(&redis::cmd("ROLE")).await.unwrap_or_default();
+        // An ACL may forbid ROLE. A replica then fails at the first write instead.
+        let role = within_reply_timeout(node.query::<Vec<Value>>(&redis::cmd("ROLE"))).await?;
+        let role = role.unwrap_or_default();
         match role.first() {
             Some(Value::BulkString(role)) if role != b"master" => Err("it is a replica".into()),
             _ => Ok(node),
         }
     }
 
-    /// While no Sentinel answers, the primary stays in use.
+    /// Sets `successor` once a Sentinel names another primary. While no Sentinel answers, the
+    /// primary stays in use.
     async fn watch(
         self: Arc<Self>,
         mut sentinel: Node,
@@ -90,8 +93,9 @@ impl Sentinels {
                 named = host;
                 continue;
             }
-            let asking = first_to_answer(self.hosts.clone(), |host| self.ask_at(host));
-            if let Ok(Ok(answer)) = timeout(POLL * 5, asking).await {
+            // This Sentinel is slow or gone, so move to whichever answers first.
+            if let Ok(answer) = first_to_answer(self.hosts.clone(), |host| self.ask_at(host)).await
+            {
                 (sentinel, named) = answer;
             }
         }
@@ -107,7 +111,7 @@ impl Sentinels {
     async fn ask(&self, sentinel: &Node) -> Result<Host, BoxError> {
         let mut command = redis::cmd("SENTINEL");
         command.arg("GET-MASTER-ADDR-BY-NAME").arg(&self.service);
-        match sentinel.query(&command).await {
+        match within_reply_timeout(sentinel.query(&command)).await? {
             Ok(Some((name, port))) => Ok(Host { name, port }),
             Ok(None) => Err("it monitors no service of that name".into()),
             Err(error) if error.code() == Some("NOAUTH") => {

@@ -85,7 +85,8 @@ fn a_bad_url_gets_its_cause_and_keeps_its_password() {
         ("redis-sentinel://a/0#main", "/service"),
         ("redis+srv://a", "unknown scheme"),
         ("rediss://cache/#insecure", "CLEAR_CA_FILE"),
-        ("rediss://cache?ssl_cert_reqs=CERT_NONE", "CLEAR_CA_FILE"),
+        ("rediss://cache?skip_verify=true", "ssl_cert_reqs=none"),
+        ("redis://cache?ssl_certfile=client.pem", "no TLS"),
     ];
     for (url, cause) in cases {
         let error = meaning(url).expect_err(url);

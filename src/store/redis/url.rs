@@ -4,7 +4,7 @@ use redis::RedisConnectionInfo;
 
 use super::{
     node::Dialer,
-    options::{ALWAYS_CHECKED, Options, Scheme},
+    options::{INSECURE, Options, Scheme},
 };
 use crate::{
     error::Error,
@@ -43,7 +43,7 @@ impl Address {
 fn interpret(url: &Url<'_>, location: &Location<'_>) -> Result<Address, String> {
     let scheme = Scheme::parse(&url.scheme)?;
     if location.text.ends_with("#insecure") {
-        return Err(ALWAYS_CHECKED.into());
+        return Err(INSECURE.into());
     }
     if url.path.contains('#') || url.options().any(|(_, value)| value.contains('#')) {
         return Err("has a # part; write a # in a value as %23, and a Sentinel's service as \
@@ -102,10 +102,16 @@ fn interpret(url: &Url<'_>, location: &Location<'_>) -> Result<Address, String> 
     if !tls && options.ca_file.is_some() {
         return Err("has `ssl_ca_certs` but no TLS; start it with rediss".into());
     }
+    if !tls && (options.certificate_file.is_some() || options.key_file.is_some()) {
+        return Err("has a client certificate but no TLS; start it with rediss".into());
+    }
     let dialer = Dialer {
         logins: logins.into_iter().map(|login| login.set_db(database)).collect(),
+        connect_timeout: options.connect_timeout,
         #[cfg(feature = "rustls-no-provider")]
-        tls: tls.then(|| super::node::Tls::new(location, &hosts, options.ca_file)).transpose()?,
+        tls: tls
+            .then(|| super::tls::RedisTls::new(&options, location.roots.clone(), &hosts))
+            .transpose()?,
     };
     Ok(Address { topology, hosts, dialer, prefix: options.prefix })
 }
@@ -117,9 +123,10 @@ fn logins(user: Option<&str>, password: Option<&str>) -> Vec<RedisConnectionInfo
     match (user, password) {
         (None, None) | (_, Some("")) => vec![anonymous()],
         (None, Some(password)) => vec![with(password)],
-        // `redis-cli` takes a lone word for the password, and other clients for an unused name.
+        // In `redis://word@host`, redis-cli takes the word for a password. Other clients take it
+        // for a user's name, and send no login.
         (Some(word), None) => vec![with(word), anonymous()],
-        // Heroku's stand-in for no user.
+        // Heroku writes `h` where there is no user.
         (Some("h"), Some(password)) => vec![with(password).set_username("h"), with(password)],
         (Some(user), Some(password)) => vec![with(password).set_username(user)],
     }

@@ -1,19 +1,17 @@
 //! One connection for many callers, opened on first use and replaced when it fails or goes silent.
 //!
 //! A connection's tasks run on the runtime of the caller who opened it. If that runtime is dropped
-//! or left undriven, the connection looks dead to the others, and they replace it like any other.
-//! No caller holds a lock or a permit while it waits, so none can hold up the rest.
+//! or no longer driven, the connection looks silent to the other callers, and they replace it like
+//! any other. No caller holds a lock or a permit while it waits, so none can hold up the rest.
 
 use std::{
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    fmt,
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
 use futures_util::future::BoxFuture;
-use tokio::{sync::watch, task::AbortHandle};
+use tokio::{runtime, sync::watch, task::AbortHandle};
 use tower::BoxError;
 
 use crate::{
@@ -22,10 +20,8 @@ use crate::{
     util::{sync::lock, untrusted},
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// How the error for a silent server starts.
-pub(crate) const SILENCE: &str = "no answer";
+/// A last resort. Each step of connecting has a shorter limit of its own, whose error says more.
+const LONGEST_CONNECT: Duration = Duration::from_secs(150);
 
 type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C, BoxError>> + Send + Sync;
 
@@ -34,27 +30,35 @@ pub(crate) struct Link<C> {
     current: Mutex<Option<Arc<Slot<C>>>>,
 }
 
-/// One connection, from the first wish for it.
+/// One connection, which may still be opening.
 struct Slot<C> {
-    /// How the first dial to end did so.
+    /// The connection, or why it could not be opened.
     outcome: watch::Sender<Option<Result<C, String>>>,
-    dials_started: AtomicU64,
-    dials_overdue: AtomicU64,
-    answers: Progress,
+    /// The runtimes that have started to open it.
+    connecting_on: Mutex<Vec<runtime::Id>>,
+    replies: Progress,
 }
 
-/// Tries again, because a connection that sat idle may have died unnoticed.
-pub(crate) async fn twice<T, F>(attempt: impl Fn() -> F) -> Result<T, String>
+/// A connection could not be opened, so nothing was sent.
+#[derive(Debug)]
+struct NotConnected(String);
+
+/// Makes a second attempt if the first fails on an open connection, which may have died unnoticed
+/// while it sat idle. A failure to connect is final, or its time limit would count twice.
+pub(crate) async fn retry_once<T, F>(attempt: impl Fn() -> F) -> Result<T, String>
 where
     F: Future<Output = Result<T, BoxError>>,
 {
-    match attempt().await.ok() {
-        Some(value) => Ok(value),
-        None => attempt().await.map_err(|error| error::flatten(&*error)),
+    match attempt().await {
+        Ok(value) => return Ok(value),
+        Err(error) if error.is::<NotConnected>() => return Err(error.to_string()),
+        Err(_) => {}
     }
+    attempt().await.map_err(|error| error::flatten(&*error))
 }
 
 impl<C: Clone + Send + Sync + 'static> Link<C> {
+    /// `connect` must enforce its own time limit.
     pub fn new<F>(connect: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<C, BoxError>> + Send + 'static,
@@ -62,23 +66,23 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
         Self { connect: Arc::new(move || Box::pin(connect())), current: Mutex::default() }
     }
 
-    /// Runs `exchange` on the connection, which is given up if that fails.
+    /// Runs `exchange` on the connection. If it fails, the next caller gets a new connection.
     pub async fn attempt<T, F>(&self, exchange: impl FnOnce(C) -> F) -> Result<T, BoxError>
     where
         F: Future<Output = Result<T, BoxError>>,
     {
         let slot = self.slot();
         let exchange = exchange(self.connection(&slot).await?);
-        let result = slot.answers.wait(REPLY_TIMEOUT, exchange).await.ok();
-        if let Some(Ok(_)) = result {
-            slot.answers.advance();
+        let result = slot.replies.wait(REPLY_TIMEOUT, exchange).await;
+        if let Ok(Ok(_)) = result {
+            slot.replies.advance();
         } else {
             lock(&self.current).take_if(|current| Arc::ptr_eq(current, &slot));
         }
-        result.unwrap_or_else(|| Err(silence()))
+        result?
     }
 
-    /// Makes the next caller connect afresh, unless that is under way.
+    /// Makes the next caller open a new connection, unless one is being opened already.
     #[cfg(feature = "redis")]
     pub fn reset(&self) {
         lock(&self.current).take_if(|slot| slot.outcome.borrow().is_some());
@@ -89,44 +93,49 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
         current.take_if(|slot| matches!(*slot.outcome.borrow(), Some(Err(_))));
         let new = || Slot {
             outcome: watch::Sender::new(None),
-            dials_started: AtomicU64::new(0),
-            dials_overdue: AtomicU64::new(0),
-            answers: Progress::default(),
+            connecting_on: Mutex::default(),
+            replies: Progress::default(),
         };
         current.get_or_insert_with(|| Arc::new(new())).clone()
     }
 
-    /// An overdue dial may be slow, or may never end. So it goes on, and another starts beside it.
+    /// Waits for the slot's connection.
+    ///
+    /// Callers on one runtime share one attempt to connect. A caller on another runtime starts its
+    /// own, because the first runtime may have stopped, and its attempt would then never end or time
+    /// out. Whichever attempt ends first fills the slot.
     async fn connection(&self, slot: &Arc<Slot<C>>) -> Result<C, BoxError> {
         let mut outcome = slot.outcome.subscribe();
-        let dial = slot.dials_overdue.load(Relaxed) + 1;
-        if outcome.borrow().is_none() && slot.dials_started.fetch_max(dial, Relaxed) < dial {
-            self.dial(slot.clone());
-        }
-        let ended = async { outcome.wait_for(Option::is_some).await.ok()?.clone() };
-        match slot.answers.wait(REPLY_TIMEOUT, ended).await.ok().flatten() {
-            Some(result) => Ok(result?),
-            None => {
-                slot.dials_overdue.fetch_max(dial, Relaxed);
-                Err(silence())
+        if outcome.borrow().is_none() {
+            let runtime = runtime::Handle::try_current()?.id();
+            let mut connecting_on = lock(&slot.connecting_on);
+            if !connecting_on.contains(&runtime) {
+                connecting_on.push(runtime);
+                self.spawn_connect(slot.clone());
             }
         }
+        let outcome = outcome.wait_for(Option::is_some).await?.clone();
+        Ok(outcome.ok_or("connection closed")?.map_err(NotConnected)?)
     }
 
-    /// In a task, so that a connection which is too slow for this caller is there for the next.
-    fn dial(&self, slot: Arc<Slot<C>>) {
+    /// In a task, so that the connection is there for the next caller if this one gives up.
+    fn spawn_connect(&self, slot: Arc<Slot<C>>) {
         let connect = self.connect.clone();
         tokio::spawn(async move {
-            let result = untrusted::bounded(CONNECT_TIMEOUT, async { connect().await }).await;
+            let result = untrusted::bounded(LONGEST_CONNECT, async { connect().await }).await;
             let result = result.map_err(|error| error::flatten(&*error));
             slot.outcome.send_modify(|outcome| _ = outcome.get_or_insert(result));
         });
     }
 }
 
-fn silence() -> BoxError {
-    format!("{SILENCE} within {REPLY_TIMEOUT:?}").into()
+impl fmt::Display for NotConnected {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
 }
+
+impl std::error::Error for NotConnected {}
 
 /// A task that ends with its connection. Left alone, it could wait on a silent socket for ever.
 pub(crate) struct Task(AbortHandle);

@@ -1,14 +1,26 @@
-//! Where a server listens, and how to reach it.
+//! Where a server listens, and how to reach it and log in within a time limit.
 
-use std::{fmt, net::SocketAddr};
+use std::{
+    fmt, io,
+    net::SocketAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpStream, lookup_host},
 };
 use tower::BoxError;
 
 use super::first_to_answer;
+use crate::store::timeout::{Progress, REPLY_TIMEOUT};
+
+/// How long a server may be silent while we connect and log in, unless the URL says otherwise. It is
+/// longer than a reply may take, because a lookup that loses one DNS packet takes 5 s by itself.
+pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -28,7 +40,31 @@ impl Host {
         self.name.starts_with('/')
     }
 
-    pub async fn connect(&self) -> Result<Stream, BoxError> {
+    /// Connects, and runs `log_in` on the new stream.
+    ///
+    /// A URL's `connect_timeout` limits all of that together, as in other clients. Without one, the
+    /// limit starts again whenever the server sends something, since a login takes several replies.
+    pub async fn log_in<T, F>(
+        &self,
+        connect_timeout: Option<Duration>,
+        log_in: impl FnOnce(Stream) -> F,
+    ) -> Result<T, BoxError>
+    where
+        F: Future<Output = Result<T, BoxError>>,
+    {
+        let progress = Arc::new(Progress::default());
+        let work = async {
+            let stream = self.connect().await?;
+            log_in(match connect_timeout {
+                Some(_) => stream,
+                None => Box::new(Watched { stream, progress: progress.clone() }),
+            })
+            .await
+        };
+        progress.wait(connect_timeout.unwrap_or(LOGIN_TIMEOUT), work).await?
+    }
+
+    async fn connect(&self) -> Result<Stream, BoxError> {
         #[cfg(unix)]
         if self.is_socket() {
             return Ok(Box::new(tokio::net::UnixStream::connect(&self.name).await?));
@@ -37,10 +73,15 @@ impl Host {
         Ok(Box::new(connect_to_any(addresses).await?))
     }
 
-    /// Names them all, for an error.
+    /// Names all of `hosts`, for an error.
     pub fn list<'a>(hosts: impl IntoIterator<Item = &'a Self>) -> String {
         hosts.into_iter().map(Self::to_string).collect::<Vec<_>>().join(",")
     }
+}
+
+/// Limits a query that is sent while connecting, before a [`Link`](super::Link) times the replies.
+pub(crate) async fn within_reply_timeout<T>(query: impl Future<Output = T>) -> Result<T, BoxError> {
+    Ok(Progress::default().wait(REPLY_TIMEOUT, query).await?)
 }
 
 async fn connect_to_any(addresses: Vec<SocketAddr>) -> Result<TcpStream, BoxError> {
@@ -60,10 +101,44 @@ impl fmt::Display for Host {
     }
 }
 
+/// A stream that reports each read as progress.
+struct Watched {
+    stream: Stream,
+    progress: Arc<Progress>,
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buf));
+        self.progress.advance();
+        Poll::Ready(result)
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
-    use std::time::Duration;
-
     use tokio::net::{TcpListener, TcpSocket};
 
     use super::*;

@@ -2,21 +2,25 @@
 //!
 //! General URL parsers refuse a list of hosts, and passwords that libpq and `redis-cli` accept.
 //!
-//! A problem is text that follows the setting's name. It quotes nothing that could be part of a
-//! password.
+//! Errors here are the rest of a sentence that starts with the setting's name, such as "has no
+//! host". They quote nothing that could be part of a password.
 
-use std::net::Ipv6Addr;
+use std::{net::Ipv6Addr, time::Duration};
 
 use percent_encoding::percent_decode_str;
 
 const STRAY_AT: &str = "has an @ after its host, so its password may hold a / or a ?; \
                         the password must be percent-encoded, with %2F for / and %3F for ?";
 
+/// While an attempt to connect hangs, no other starts. So a larger `connect_timeout`, such as one
+/// that was meant in milliseconds, would keep the store down long after its server is back.
+const LONGEST_CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+
 pub(crate) struct Url<'a> {
     /// In lower case.
     pub scheme: String,
     pub user: Option<String>,
-    /// Empty if only its colon is there.
+    /// `Some("")` for `user:@host`.
     pub password: Option<String>,
     /// A name may be empty.
     pub hosts: Vec<(String, Option<u16>)>,
@@ -48,12 +52,14 @@ pub(crate) fn parse<T>(
             query,
         })
     };
-    // Whatever else seems wrong may be a piece of that password.
+    // An unescaped / or ? in a password ends the login early, and the rest of the password is then
+    // read as hosts, a path or options. Any other error could quote a piece of it.
     let is_cut = rest.contains('@') && !rest.contains("user=");
     split().and_then(interpret).map_err(|problem| if is_cut { STRAY_AT.into() } else { problem })
 }
 
-/// The login ends at the last `@` before the path, unless that is in the options.
+/// Splits off the login, which ends at the last `@` before the path. An `@` in an option's value, as
+/// in `db?user=me@corp`, does not count.
 fn split_login(rest: &str) -> (&str, &str) {
     let head = rest.split('/').next().unwrap_or_default();
     let starts_options = |&(at, _): &(usize, _)| {
@@ -99,12 +105,14 @@ pub(crate) fn decode(text: &str) -> Result<String, String> {
     Ok(decoded.map_err(|_| "has a % escape that is not UTF-8; write a plain % as %25")?.into())
 }
 
-/// Reads the file that an option names.
-#[cfg(feature = "rustls-no-provider")]
-pub(crate) fn read_file(option: &str, path: &str) -> Result<Vec<u8>, String> {
-    let path = crate::store::open::expand_home(path)
-        .map_err(|problem| format!("has an `{option}` that {problem}"))?;
-    std::fs::read(path).map_err(|error| format!("has an `{option}` that cannot be read: {error}"))
+/// Reads a `connect_timeout`, in seconds. Zero means no limit to other clients, and the default here.
+pub(crate) fn connect_timeout(text: &str) -> Option<Duration> {
+    let Ok(seconds) = text.trim().trim_end_matches('s').parse::<f64>() else {
+        tracing::warn!("the token store's connect_timeout is no number of seconds, and is ignored");
+        return None;
+    };
+    let longest = LONGEST_CONNECT_TIMEOUT.as_secs_f64();
+    (seconds > 0.0).then(|| Duration::from_secs_f64(seconds.min(longest)))
 }
 
 impl Url<'_> {
@@ -114,7 +122,8 @@ impl Url<'_> {
         pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
     }
 
-    /// With a misspelt option ignored, this process might keep a token of its own.
+    /// An unknown option is an error: with a misspelt `prefix` or `table` ignored, this process would
+    /// keep a token of its own. The name is quoted only where it cannot be part of a password.
     pub fn unknown_option(&self, name: &str, advice: &str) -> String {
         let mut earlier = self.options().map(|(name, _)| name).take_while(|other| *other != name);
         let is_word = name.len() <= 32 && name.chars().all(|c| c.is_ascii_alphabetic() || c == '_');
