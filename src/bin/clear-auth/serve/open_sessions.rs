@@ -22,6 +22,9 @@ pub struct OpenSessions(Mutex<State>);
 struct State {
     open: Vec<Arc<Session>>,
     closing: JoinSet<Result<(), Failure>>,
+    /// A reload can still be running on its thread when the gateway stops. It must then start no
+    /// token request, because the process would exit before the token was saved.
+    is_stopping: bool,
 }
 
 impl OpenSessions {
@@ -32,11 +35,15 @@ impl OpenSessions {
         let holding = old_sessions().filter(|it| it.holds_token());
         let accounts_with_token: HashSet<_> = holding.map(|it| &it.account).collect();
 
+        let mut state = self.state();
+        if state.is_stopping {
+            return;
+        }
         for workspace in new.workspaces.values() {
             let session = &workspace.current.session;
             let is_new = !known.contains(&Arc::as_ptr(session));
             if is_new {
-                self.state().open.push(session.clone());
+                state.open.push(session.clone());
             }
             // A handover ends with the first token, so that cannot wait for a request. A token
             // taken over from an earlier session is saved to the store by the same call.
@@ -50,7 +57,7 @@ impl OpenSessions {
 
     /// Shuts down the sessions that neither the routes nor a request still refers to.
     pub fn close_unused(&self) {
-        let State { open, closing } = &mut *self.state();
+        let State { open, closing, .. } = &mut *self.state();
         open.retain(|session| {
             let is_used = Arc::strong_count(session) > 1;
             if !is_used {
@@ -67,7 +74,8 @@ impl OpenSessions {
 
     /// Shuts down every session. Fails if a token could not be saved.
     pub async fn close_all(&self) -> Result<(), Failure> {
-        let State { open, mut closing } = mem::take(&mut *self.state());
+        let stopping = State { is_stopping: true, ..State::default() };
+        let State { open, mut closing, .. } = mem::replace(&mut *self.state(), stopping);
         for session in open {
             closing.spawn(session.shutdown());
         }

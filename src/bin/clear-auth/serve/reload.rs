@@ -7,7 +7,10 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
 
 use super::{
     changes, loader::Loader, open_sessions::OpenSessions, routes::Routes, tls::Certificate,
@@ -16,6 +19,8 @@ use crate::{failure::Failure, signals::Hangup};
 
 const CONFIG_OK: &str = "clear_auth_gateway_config_ok";
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// A poll that takes longer than this is waiting for a dead disk or a pipe.
+const SLOW_POLL: Duration = Duration::from_secs(10);
 /// Changed files are read once they have been quiet for this long. Half of a config file can be
 /// valid TOML, and loading it would remove the workspaces in the other half.
 const QUIET_TIME: Duration = Duration::from_millis(200);
@@ -59,11 +64,19 @@ impl Reloader {
             };
             polls += 1;
             // A slow or hung disk then holds up reloads, and no request.
-            let polled = spawn_blocking(move || {
+            let mut polling = spawn_blocking(move || {
                 self.poll(is_hangup, polls % POLLS_PER_RETRY == 0);
                 self
             });
-            let Ok(reloader) = polled.await else {
+            let polled = match timeout(SLOW_POLL, &mut polling).await {
+                Ok(polled) => polled,
+                Err(_) => {
+                    tracing::warn!("reading the files hangs; no change takes effect until it ends");
+                    metrics::gauge!(CONFIG_OK).set(0);
+                    polling.await.inspect(Self::set_gauge)
+                }
+            };
+            let Ok(reloader) = polled else {
                 metrics::gauge!(CONFIG_OK).set(0);
                 return tracing::error!("a reload panicked; changed files now need a restart");
             };
