@@ -1,4 +1,5 @@
-//! The settings in code.
+//! The [`Builder`] and its setters. They only record values; `build`, in the parent module, checks
+//! them.
 
 use std::{
     fmt,
@@ -62,18 +63,18 @@ pub struct Builder {
 }
 
 impl TokenManager {
-    /// Starts on a manager for the API at `base_url`, such as one of [`hosts`](crate::hosts).
+    /// Returns a builder for the API at `base_url`, such as one of [`hosts`](crate::hosts).
     ///
     /// The URL may have a trailing slash, upper case, a default port or a path prefix.
     pub fn builder(base_url: impl Into<String>, secret: impl Into<Secret>) -> Builder {
         Builder::new(Setting::new("the base URL", base_url), secret.into())
     }
 
-    /// Starts on a manager for a token that was made in Clear's portal, with no client secret.
+    /// Returns a builder for a token that was made in Clear's portal, with no client secret.
     ///
-    /// It never asks Clear for a token and uses no store. A file or callback is read again at each
-    /// refusal and at least once a minute. A refusal of the current value is passed on, with a reason
-    /// that says to make a new token.
+    /// The manager never asks Clear for a token and uses no store. A file or callback is read again
+    /// at each 401 and at least once a minute. A 401 for the current value is returned to the
+    /// caller, with a reason that says to make a new token.
     pub fn from_access_token(base_url: impl Into<String>, token: impl Into<Secret>) -> Builder {
         let builder = Self::builder(base_url, token.into().renamed("the access token"));
         Builder { secret_kind: SecretKind::AccessToken, ..builder }
@@ -146,9 +147,9 @@ impl Builder {
 
     /// Sets the statuses that may mean a dead token. The default is 401 alone.
     ///
-    /// Each is treated as 401 is: it may replace the token, within the budget, and its request is
+    /// Each is treated like 401: the token may be replaced, within the budget, and the request is
     /// then sent once more. They must be 4xx, and not 429. Clear also answers 403 and 404 to a good
-    /// token, so add those only where a dead one is known to get them.
+    /// token, so add those only where a dead token is known to get them.
     pub fn refusal_statuses(mut self, statuses: impl IntoIterator<Item = StatusCode>) -> Self {
         self.refusal_statuses = statuses.into_iter().collect();
         self
@@ -204,7 +205,7 @@ impl Builder {
     /// Sets how long the reply to a token request is waited for, on any transport. The default is
     /// 60 s.
     ///
-    /// Clear has revoked the old token by then, so giving up early loses the only live one. Callers
+    /// Clear has revoked the old token by then, so giving up early loses the only live token. Callers
     /// still wait no longer than [`max_wait`](Self::max_wait).
     pub fn token_timeout(mut self, limit: Duration) -> Self {
         self.token_timeout = limit;
@@ -237,7 +238,7 @@ impl Builder {
         self
     }
 
-    /// Sets the HTTP client for token requests. Many managers can share one.
+    /// Sets the HTTP client for token requests. Many managers can share a transport.
     pub fn transport(mut self, transport: Transport) -> Self {
         self.transport = Some(transport);
         self

@@ -1,4 +1,4 @@
-//! The `CLEAR_` variables.
+//! Reads the settings from the `CLEAR_` environment variables, as one kind of [`Source`].
 
 use std::{borrow::Cow, ffi::OsString};
 
@@ -43,6 +43,7 @@ impl Secret {
     }
 }
 
+/// Looks up a variable. Tests pass their own function, so that they need not change the process's.
 pub(super) struct Env<'a>(pub &'a dyn Fn(&str) -> Option<OsString>);
 
 impl Source for Env<'_> {

@@ -1,4 +1,4 @@
-//! The settings in a config file.
+//! Reads the settings from a table in an app's config file, as one kind of [`Source`].
 
 use std::{borrow::Cow, ffi::OsString, fmt};
 
@@ -61,6 +61,7 @@ impl Settings {
         let table = table.ok_or_else(|| Error::config("the settings", "must be a table"))?;
         // With a misspelt store, this process would keep a token of its own.
         if let Some(field) = table.keys().find(|it| !FIELDS.contains(&it.as_str())) {
+            // A field that is not a plain word may be a pasted secret, and is not quoted.
             let is_a_name = field.len() <= 24
                 && field.chars().all(|c| c.is_ascii_alphabetic() || "_-".contains(c));
             let field = if is_a_name { format!(" `{field}`") } else { String::new() };
@@ -87,7 +88,8 @@ impl Source for Settings {
             (Value::Array(items), "refusal_statuses" | "allow_http") => {
                 items.iter().map(|item| Some(scalar(item)? + ",")).collect()
             }
-            // Left untrimmed, since only a line ending lets a value hold commas.
+            // The last line ending is kept. Without one, a single header whose value holds a comma
+            // would be read as two headers.
             (Value::Object(table), "token_headers") => {
                 let lines =
                     table.iter().map(|(name, it)| Some(format!("{name}: {}\n", scalar(it)?)));

@@ -1,7 +1,10 @@
-//! From settings as people type them to a checked [`Config`].
+//! Turns settings, as people type them, into the checked [`Config`] that a manager runs on.
 //!
-//! They come in code, through the [`Builder`], or as text: from the environment, or from a file
-//! through [`Settings`]. Text from either source goes through one reader, and ends up in a builder.
+//! All settings end up in a [`Builder`], and [`Builder::build`] in this file checks them. A program
+//! can fill the builder in code. Settings that come as text, from the environment ([`env`]) or a
+//! config file ([`Settings`]), go through the one reader in [`source`], so both have the same rules.
+//!
+//! An error names the setting and never quotes its value, which may be a secret in the wrong place.
 
 mod builder;
 mod env;
@@ -30,7 +33,7 @@ use crate::{
     util::credential::Credential,
 };
 
-/// Text as it was typed, and what errors call it.
+/// A setting's text as it was typed, and the setting's name for use in errors.
 #[derive(Clone)]
 struct Setting {
     name: Cow<'static, str>,

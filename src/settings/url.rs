@@ -1,4 +1,7 @@
-//! URLs as people type them.
+//! Checks the URLs and host names in the settings, and brings them into a normal form.
+//!
+//! The token URL is part of a record's key in the store. If two spellings of it gave two records,
+//! their users would revoke each other's token.
 
 use std::borrow::Cow;
 
@@ -10,7 +13,7 @@ use crate::{
     util::{origin::Origin, text},
 };
 
-/// A URL in normal form, so that every spelling names the same record.
+/// A URL in normal form: a lower-case host, no default port and no trailing slash.
 pub(super) struct Url {
     setting: Cow<'static, str>,
     pub origin: Origin,

@@ -1,4 +1,4 @@
-//! Lists, choices and durations as people type them.
+//! Parsers for the settings that are lists, choices or durations. [`source`](super::source) calls them.
 
 use std::time::Duration;
 
