@@ -98,7 +98,8 @@ async fn a_bad_file_is_reported_and_the_last_good_one_stays_in_use() {
         gateway.logs(problem).await;
         assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
     }
-    assert!(gateway.page("metrics", "").await.1.contains("clear_auth_gateway_config_ok 0"));
+    let has_metric = async |line| gateway.page("metrics", "").await.1.contains(line);
+    assert!(has_metric("clear_auth_gateway_config_ok 0").await);
 
     // A leaked key can still be replaced meanwhile.
     group.file("delhi.erp", "a-new-key-for-delhi");
@@ -107,7 +108,7 @@ async fn a_bad_file_is_reported_and_the_last_good_one_stays_in_use() {
     group.file("later", "a-key-that-came-late");
     gateway.logs("every file is usable again").await;
     assert_eq!(gateway.whose("a-key-that-came-late").await, "pune");
-    assert!(gateway.page("metrics", "").await.1.contains("clear_auth_gateway_config_ok 1"));
+    eventually(async || has_metric("clear_auth_gateway_config_ok 1").await).await;
     assert!(!gateway.stop().await.contains("hunter2"));
 }
 

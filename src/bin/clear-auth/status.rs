@@ -5,7 +5,7 @@
 use std::io::{self, Write};
 
 use clear_auth::{Status, TokenManager};
-use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
 use crate::{config::Definition, failure::Failure, report};
@@ -14,6 +14,8 @@ const HEADINGS: [&str; 6] =
     ["workspace", "state", "expires at", "quota used", "quota left", "last error"];
 /// The state of a workspace whose record could not be read.
 const UNKNOWN: &str = "unknown";
+/// Thousands of reads at once would queue until their time limits ran out.
+const AT_ONCE: usize = 128;
 
 type Row<'a> = (&'a Definition, Result<Status, Failure>);
 
@@ -23,7 +25,7 @@ pub async fn print_all(
 ) -> Result<(), Failure> {
     let read = async |tokens: Result<TokenManager, Failure>| Ok(tokens?.stored_status().await?);
     let rows = managers.into_iter().map(async |(name, tokens)| (name, read(tokens).await));
-    let rows: Vec<Row<'_>> = join_all(rows).await;
+    let rows: Vec<Row<'_>> = stream::iter(rows).buffered(AT_ONCE).collect().await;
 
     let output =
         if json { rows.iter().map(to_json).collect::<Value>().to_string() } else { table(&rows) };

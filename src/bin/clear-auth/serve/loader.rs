@@ -2,7 +2,7 @@
 //!
 //! A reload keeps the session of every workspace whose settings and secret are unchanged, so it
 //! costs no token and no connection. It takes effect whole or not at all. Loading reads files, and
-//! so runs on a blocking thread; [`reload`](super::reload) decides when.
+//! so runs on a thread of its own; [`reload`](super::reload) decides when.
 
 use std::{
     collections::HashMap,

@@ -4,11 +4,19 @@
 //! certificate. After a change, or on SIGHUP, it has the [`Loader`] build new routes and swaps them
 //! in. A file that cannot be used is logged, and what was loaded last stays in use.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    io,
+    sync::{Arc, mpsc},
+    thread,
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
 use tokio::{
-    task::spawn_blocking,
+    runtime::Handle,
+    sync::oneshot,
+    task::JoinHandle,
     time::{sleep, timeout},
 };
 
@@ -39,9 +47,14 @@ pub struct Reloader {
     problems: HashSet<String>,
 }
 
+struct PollRequest {
+    is_hangup: bool,
+    done: oneshot::Sender<()>,
+}
+
 impl Reloader {
     /// Makes the first load, in which any problem is fatal.
-    pub fn start(
+    pub fn new(
         mut loader: Loader,
         certificate: Option<Certificate>,
         routes: Arc<ArcSwap<Routes>>,
@@ -55,33 +68,21 @@ impl Reloader {
         Ok(reloader)
     }
 
-    pub async fn run(mut self, mut hangup: Hangup) {
-        let mut polls = 0;
-        loop {
-            let is_hangup = tokio::select! {
-                () = sleep(POLL_INTERVAL) => false,
-                () = hangup.next() => true,
-            };
-            polls += 1;
-            // A slow or hung disk then holds up reloads, and no request.
-            let mut polling = spawn_blocking(move || {
-                self.poll(is_hangup, polls % POLLS_PER_RETRY == 0);
-                self
-            });
-            let polled = match timeout(SLOW_POLL, &mut polling).await {
-                Ok(polled) => polled,
-                Err(_) => {
-                    tracing::warn!("reading the files hangs; no change takes effect until it ends");
-                    metrics::gauge!(CONFIG_OK).set(0);
-                    polling.await.inspect(Self::set_gauge)
-                }
-            };
-            let Ok(reloader) = polled else {
-                metrics::gauge!(CONFIG_OK).set(0);
-                return tracing::error!("a reload panicked; changed files now need a restart");
-            };
-            self = reloader;
-        }
+    /// Starts polling. Aborting the task ends the thread too.
+    ///
+    /// Polls run on a thread of their own, so a slow or hung disk holds up no request. Tokio's pool
+    /// would do that as well, but each of its threads would keep the memory of one whole reload.
+    pub fn spawn(mut self, hangup: Hangup) -> io::Result<JoinHandle<()>> {
+        let (requests, inbox) = mpsc::channel::<PollRequest>();
+        let runtime = Handle::current();
+        thread::Builder::new().name("reload".to_owned()).spawn(move || {
+            let _runtime = runtime.enter();
+            for (count, PollRequest { is_hangup, done }) in (1..).zip(inbox) {
+                self.poll(is_hangup, count % POLLS_PER_RETRY == 0);
+                let _ = done.send(());
+            }
+        })?;
+        Ok(tokio::spawn(request_polls(requests, hangup)))
     }
 
     fn poll(&mut self, is_hangup: bool, may_retry: bool) {
@@ -97,6 +98,7 @@ impl Reloader {
         if is_due {
             self.reload();
         }
+        self.set_gauge();
         if is_hangup && self.problems.is_empty() {
             tracing::info!("reloaded");
         }
@@ -107,7 +109,7 @@ impl Reloader {
     fn wait_for_changes(&mut self) -> bool {
         let mut waits = 0;
         while waits < MOST_WAITS && self.loader.files.poll_changes() {
-            std::thread::sleep(QUIET_TIME);
+            thread::sleep(QUIET_TIME);
             waits += 1;
         }
         waits > 0
@@ -139,7 +141,6 @@ impl Reloader {
             tracing::info!("every file is usable again");
         }
         self.problems = problems;
-        self.set_gauge();
     }
 
     fn publish(&self, routes: Routes) {
@@ -151,5 +152,25 @@ impl Reloader {
 
     fn set_gauge(&self) {
         metrics::gauge!(CONFIG_OK).set(u8::from(self.problems.is_empty()));
+    }
+}
+
+/// Has the thread poll once a second and on SIGHUP, and reports a poll that does not end.
+async fn request_polls(requests: mpsc::Sender<PollRequest>, mut hangup: Hangup) {
+    loop {
+        let is_hangup = tokio::select! {
+            () = sleep(POLL_INTERVAL) => false,
+            () = hangup.next() => true,
+        };
+        let (done, mut finished) = oneshot::channel();
+        if requests.send(PollRequest { is_hangup, done }).is_err() {
+            metrics::gauge!(CONFIG_OK).set(0);
+            return tracing::error!("a reload panicked; changed files now need a restart");
+        }
+        if timeout(SLOW_POLL, &mut finished).await.is_err() {
+            tracing::warn!("reading the files hangs; no change takes effect until it ends");
+            metrics::gauge!(CONFIG_OK).set(0);
+            let _ = finished.await;
+        }
     }
 }
