@@ -1,4 +1,7 @@
-//! Reads settings that come as text, whether from the environment or from a file.
+//! Fills a [`Builder`] from settings that come as text.
+//!
+//! The environment and a config file each implement [`Source`], which only looks up a setting. The
+//! rules for what the settings mean are here, once for both.
 
 use std::{borrow::Cow, ffi::OsString, path::PathBuf};
 
@@ -19,12 +22,13 @@ const ACCESS_TOKEN: &str = "CLEAR_ACCESS_TOKEN";
 
 /// Each setting is asked for by the name of its variable.
 pub(super) trait Source {
-    /// What the user calls it.
+    /// The setting's name as this source spells it, for errors.
     fn name(&self, variable: &str) -> Cow<'static, str>;
 
-    /// Without padding or quotes, and `None` if that leaves nothing.
+    /// The setting's text without padding or quotes, and `None` if that leaves nothing.
     fn get(&self, variable: &str) -> Result<Option<Setting>, Error>;
 
+    /// The user's home folder, for paths that start with `~`.
     fn home(&self) -> Option<OsString>;
 
     fn builder(&self) -> Result<Builder, Error> {
@@ -59,6 +63,8 @@ pub(super) trait Source {
         Ok(builder)
     }
 
+    /// Starts the builder. An access token is the initial token if there is a secret too, and
+    /// otherwise stands in for the secret.
     fn credentials(&self) -> Result<Builder, Error> {
         let base_url = self.get(BASE_URL)?.ok_or_else(|| {
             let problem = "is not set; use a URL such as https://api-sandbox.clear.in";
@@ -83,7 +89,7 @@ pub(super) trait Source {
         }
     }
 
-    /// `variable` itself, or its `_FILE` form.
+    /// The secret in `variable`, or in the file that the variable's `_FILE` form names.
     fn secret(&self, variable: &str) -> Result<Option<Secret>, Error> {
         match (self.get(variable)?, self.get(&format!("{variable}_FILE"))?) {
             (Some(secret), None) => Ok(Some(Secret::from(secret.text).named(secret.name))),
@@ -118,7 +124,7 @@ pub(super) trait Source {
         Roots::from_file(&setting.name, self.path(&setting)?).map(Some)
     }
 
-    /// Expands a leading `~`, which an env file or a pair of quotes leaves as it is.
+    /// Expands a leading `~`, since no shell does that in an env file or between quotes.
     fn path(&self, setting: &Setting) -> Result<PathBuf, Error> {
         let rest = match setting.text.strip_prefix('~') {
             Some(rest) if rest.is_empty() || rest.starts_with(['/', '\\']) => rest,
