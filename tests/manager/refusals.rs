@@ -4,21 +4,20 @@ use std::time::Duration;
 
 use clear_auth::{ErrorKind, TokenManager};
 use futures_util::future::join_all;
-use tokio::{
-    task::JoinHandle,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    DAY, HOUR, MINUTE, SECOND, logs,
+    DAY, HOUR, MINUTE, SECOND,
+    background::{Background, background},
+    logs,
     model::{Fault, Model},
     ms, reason,
 };
 
 /// Calls a refusing route, whose path never repeats.
-fn pester(model: &Model, tokens: &TokenManager, interval: Duration) -> JoinHandle<()> {
+fn pester(model: &Model, tokens: &TokenManager, interval: Duration) -> Background {
     let (model, tokens) = (model.clone(), tokens.clone());
-    tokio::spawn(async move {
+    background(async move {
         for n in 0_u64.. {
             let response = model.call(&tokens, &format!("/bad/{n}?page={n}")).await.unwrap();
             assert_eq!(response.status(), 401);
@@ -83,7 +82,7 @@ async fn a_refusing_route_costs_few_tokens_and_fails_no_other() {
     healthy_traffic(&model, &tokens, DAY - MINUTE * 2).await;
     assert_eq!(model.requests(), 1 + 24);
     assert!((1..=24).contains(&logs::warnings("may not use that route").len()));
-    assert!(!pestering.is_finished());
+    drop(pestering);
 }
 
 #[tokio::test(start_paused = true)]
@@ -96,7 +95,7 @@ async fn a_revocation_beside_a_refusing_route_is_mended_within_five_seconds() {
         model.revoke();
         assert!(healthy_traffic(&model, &tokens, SECOND).await < SECOND * 5);
     }
-    assert!(!pestering.is_finished());
+    drop(pestering);
 }
 
 #[tokio::test(start_paused = true)]
@@ -105,7 +104,7 @@ async fn a_refusing_route_alone_leaves_some_of_the_budget() {
     let tokens = model.manager();
     let pestering = pester(&model, &tokens, SECOND * 2);
     sleep(DAY).await;
-    pestering.abort();
+    drop(pestering);
     assert!(model.requests() < 200, "{}", model.requests());
     tokens.rotate().await.unwrap();
 }

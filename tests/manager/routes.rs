@@ -5,13 +5,15 @@ use std::time::Duration;
 use clear_auth::{ErrorKind, Quota, Token, TokenManager};
 use futures_util::future::join_all;
 use http::StatusCode;
-use tokio::{
-    task::JoinHandle,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    DAY, HOUR, MINUTE, SECOND, model::Model, ms, reason, replica::Replica, store::ModelStore,
+    DAY, HOUR, MINUTE, SECOND,
+    background::{Background, background},
+    model::Model,
+    ms, reason,
+    replica::Replica,
+    store::ModelStore,
 };
 
 fn traffic(
@@ -19,9 +21,9 @@ fn traffic(
     tokens: &TokenManager,
     path: &'static str,
     interval: Duration,
-) -> JoinHandle<()> {
+) -> Background {
     let (model, tokens) = (model.clone(), tokens.clone());
-    tokio::spawn(async move {
+    background(async move {
         loop {
             model.call(&tokens, path).await.unwrap();
             sleep(interval).await;
@@ -50,7 +52,7 @@ async fn a_busy_route_that_checks_no_token_hides_no_revocation() {
                 assert!(start.elapsed() < SECOND * 5);
                 assert_eq!(model.requests(), before + 1);
             }
-            busy.abort();
+            drop(busy);
         }
     }
 }

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each suite uses its own part")]
 
 pub mod authority;
+pub mod background;
 pub mod logs;
 pub mod model;
 pub mod process;
