@@ -75,7 +75,6 @@ mod client;
 mod error;
 mod fleet;
 mod layer;
-mod limits;
 mod manager;
 #[cfg(feature = "reqwest")]
 mod middleware;

@@ -1,7 +1,9 @@
-//! This replica's idea of Clear's clock.
+//! This replica's estimate of Clear's clock.
 //!
-//! It runs on the monotonic clock. A reply's `Date` header sets it. Other replicas learn of that
-//! through the record, as an offset from the store's clock, which they all can read.
+//! Expiry times and the quota's midnight are by Clear's clock, and this machine's may be hours off. So
+//! the estimate runs on the monotonic clock, and the `Date` header of a token reply corrects it. Only
+//! one replica sees that header. It tells the others through the record, as an offset from the store's
+//! clock, which they all can read.
 
 use std::{
     sync::Arc,
@@ -52,27 +54,28 @@ impl Clock {
         Instant::now().checked_add(time.since(self.now().latest))
     }
 
-    /// Takes Clear's word, in a reply that took `round_trip`. An estimate that fits the header is
-    /// finer than the header, and is kept.
+    /// Corrects the clock by the `Date` of a reply that took `round_trip`. The header has only whole
+    /// seconds, so an estimate that agrees with it is more exact, and is kept.
     pub fn set(&mut self, date: Time, round_trip: Duration) -> Correction {
         let Now { latest, steady } = self.now();
         let fits = |time: &Time| (date..=date + DATE_STEP + round_trip).contains(time);
-        // Otherwise the late end of the second, which errs toward dropping a token early.
+        // Otherwise take the end of that second, which at worst drops a token a little early.
         let now = [steady, latest].into_iter().find(fits).unwrap_or(date + DATE_STEP);
         let by_millis = now.offset_from(steady);
         self.adjust(by_millis, now);
         Correction { now, by_millis }
     }
 
-    /// Takes the fleet's word, from a record that was read at `store_time`.
+    /// Corrects the clock by a record that was read at `store_time`.
     pub(super) fn follow(&mut self, record: &Record, store_time: Time) {
         let told = store_time.shifted(record.clock_offset.unwrap_or(0)).max(record.written_at);
         let before = self.now().steady;
         let own = before.max(record.written_at);
         let steady = match (self.followed, record.clock_offset) {
-            // Until now there was only a guess.
+            // Until now we had only this machine's clock, or the store's.
             (None, _) | (Some(None), Some(_)) => told,
-            // Another replica has heard from Clear since.
+            // Another replica has seen a `Date` since. That may put the steady clock back, but never
+            // forward, which would refill the budget.
             (Some(seen), offset) if seen != offset => own.min(told),
             _ => own,
         };

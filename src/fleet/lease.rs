@@ -1,15 +1,37 @@
-//! Who may ask Clear. A replica takes the lease by a swap, and renews it while it waits for the
-//! reply. The others watch, and break a lease that is no longer renewed.
+//! The lease, which lets only one replica at a time ask Clear.
+//!
+//! Two token requests at once would revoke each other's token. So a replica first swaps a lease into
+//! the record, and renews it while it waits for the reply. The others watch the lease, and break it if
+//! the renewals stop. A dead holder is replaced within 20 s.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::{
-    limits::{LEASE, LEASE_OVERDUE, LONGEST_LEASE_POLL, OVERDUE_WATCH, SHORTEST_LEASE_POLL},
     policy::{Budget, Reason},
-    util::random,
+    util::{
+        random,
+        time::{SECOND, Time},
+    },
 };
+
+// Every release goes by these first two values, so they cannot change.
+
+/// How long a lease is respected after it was taken or renewed.
+const LEASE: Duration = Duration::from_secs(15);
+/// The age, by the store's own clock, at which a lease is surely over.
+pub(super) const LEASE_OVERDUE: Duration = Duration::from_secs(18);
+/// How long an overdue lease is still watched, in case it is the store's clock that has jumped.
+const OVERDUE_WATCH: Duration = SECOND;
+/// How often a holder renews. One renewal can time out, and the lease still holds.
+pub(crate) const LEASE_RENEWAL: Duration = Duration::from_secs(3);
+/// If taking the lease took longer than this, too little of it is left for a request.
+pub(super) const LONGEST_LEASE_WRITE: Duration = Duration::from_secs(10);
+/// A lease is polled this often at first, since most token requests take milliseconds.
+const SHORTEST_POLL: Duration = Duration::from_millis(10);
+/// The longer a lease lasts, the less often it is polled, down to this.
+const LONGEST_POLL: Duration = Duration::from_millis(250);
 
 const RENEWAL_BITS: u64 = 0xFFFF;
 
@@ -38,6 +60,8 @@ pub(crate) struct Lease {
     pub(super) id: LeaseId,
     pub serial: i64,
     pub reason: Reason,
+    pub(super) taken_at: Time,
+    /// The budget before and after this request was charged, so that the charge can be corrected.
     pub(super) budget_before: Budget,
     pub(super) budget_after: Budget,
 }
@@ -50,15 +74,14 @@ pub(crate) struct LeaseWatch {
 }
 
 impl LeaseWatch {
-    /// How soon to look again, or `None` if the lease is over. `age` is by the store's clock.
-    pub fn next_look(&mut self, lease: LeaseId, age: Option<Duration>) -> Option<Duration> {
+    /// How soon to look at `lease` again, or `None` if it should be broken now.
+    pub fn next_look(&mut self, lease: LeaseId, is_overdue: bool) -> Option<Duration> {
         self.watching.take_if(|(watched, _)| *watched != lease);
         let watched_for = self.watching.get_or_insert((lease, Instant::now())).1.elapsed();
-        // Otherwise an idle replica would be late, and a job shorter than a lease locked out for good.
-        let is_overdue = age.is_some_and(|age| age > LEASE_OVERDUE) && !self.saw_outage(LEASE);
-        let patience = if is_overdue { OVERDUE_WATCH } else { LEASE };
-        (watched_for < patience)
-            .then(|| (watched_for / 4).clamp(SHORTEST_LEASE_POLL, LONGEST_LEASE_POLL))
+        // Watching alone is not enough. A job that lives for less than a lease would never see an
+        // abandoned one end, and would be locked out for good.
+        let limit = if is_overdue && !self.saw_outage(LEASE) { OVERDUE_WATCH } else { LEASE };
+        (watched_for < limit).then(|| (watched_for / 4).clamp(SHORTEST_POLL, LONGEST_POLL))
     }
 
     /// While the store is down the holder cannot renew either, so that time does not count.

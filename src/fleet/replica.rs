@@ -1,32 +1,46 @@
 //! This replica's copy of the record, and the swaps that keep the store in step with it.
+//!
+//! A token request goes through three calls. [`Replica::begin`] takes the lease and counts the request.
+//! [`Replica::granted`] or [`Replica::failed`] enters its outcome in this copy. The next
+//! [`Replica::sync`] writes that outcome to the store, and is repeated until it has.
 
-use std::time::Duration;
-
-use super::{Clock, Issued, Lease, Record, StoredRecord, record::Outcome, standing::Standing};
+use super::{
+    Clock, Issued, Lease, Record, StoredRecord,
+    failure::OwnRequests,
+    lease::{LEASE_OVERDUE, LONGEST_LEASE_WRITE},
+    record::Outcome,
+};
 use crate::{
     error::{Error, ErrorKind, Failure},
-    limits::LONGEST_LEASE_WRITE,
-    policy::{Backoff, Budget, Correction, Now, Reason, quota::Quota},
+    policy::{
+        Budget, Correction, Now, Reason,
+        quota::Quota,
+        refusal::{Established, QUIET_PERIOD},
+    },
     util::{random, time::Time},
 };
 
-/// Each lost swap means that another replica got through, so few are ever needed.
+/// How often a lost swap is tried again. Each loss means that another replica got through, so few
+/// tries are ever needed.
 const SWAPS: usize = 8;
 
 pub(crate) struct Replica {
     pub clock: Clock,
+    /// Whether this replica is established, in the 401 rule's sense. The worker keeps it up to date.
+    pub is_established: bool,
     pub(super) quota: Quota,
     pub(super) stored: StoredRecord,
     /// All that this replica knows. It refills a store that has lost something.
     pub(super) record: Record,
-    pub(super) standing: Standing,
+    pub(super) own: OwnRequests,
     /// How the last request ended, until the store has it.
     unsaved: Option<(Lease, Outcome, Option<Correction>)>,
-    /// Present from going on without the store until the store is back.
+    /// Present during a store outage that [`StoreOutage::Continue`](crate::StoreOutage) works through.
     offline: Option<Offline>,
 }
 
 struct Offline {
+    /// Names this outage in the record, so that its requests are counted only once.
     id: u64,
     /// The budget as the store last had it.
     budget: Budget,
@@ -36,12 +50,33 @@ struct Offline {
 impl Replica {
     pub fn new(stored: StoredRecord, quota: Quota, clock: Clock, token: Option<Issued>) -> Self {
         let record = Record { token, ..Record::default() };
-        let standing = Standing::default();
-        Self { clock, quota, stored, record, standing, unsaved: None, offline: None }
+        let own = OwnRequests::default();
+        Self {
+            clock,
+            is_established: false,
+            quota,
+            stored,
+            record,
+            own,
+            unsaved: None,
+            offline: None,
+        }
     }
 
     pub fn record(&self) -> &Record {
         &self.record
+    }
+
+    pub fn established(&self) -> Established {
+        // The distance either way, so that a time from a clock that was put back lapses too.
+        let (now, noted) = (self.clock.now().latest, self.record.established_at);
+        if self.is_established {
+            Established::ThisReplica
+        } else if now.since(noted).max(noted.since(now)) < QUIET_PERIOD {
+            Established::AnotherReplica
+        } else {
+            Established::Nobody
+        }
     }
 
     /// Whether it knows of a token request that the store does not.
@@ -49,9 +84,11 @@ impl Replica {
         self.unsaved.is_some() || self.offline.as_ref().is_some_and(|it| !it.requests.is_empty())
     }
 
-    /// How long before the last sync the lease was taken or renewed, if one clock can tell.
-    pub fn lease_age(&self) -> Option<Duration> {
-        self.stored.age_of(Time(self.record.serial))
+    /// Whether the store's own clock shows that the lease's holder has stopped renewing it.
+    pub fn lease_is_overdue(&self) -> bool {
+        // The serial is the store's time at the last renewal.
+        let age = self.stored.age_of(Time(self.record.serial));
+        self.record.lease.is_some() && age.is_some_and(|age| age > LEASE_OVERDUE)
     }
 
     /// Reads the store's record, and changes nothing in it.
@@ -83,12 +120,15 @@ impl Replica {
             self.record.token.clone_from(&record.token);
 
             let is_blank = self.stored.is_absent() && record == Record::default();
-            if is_blank
-                || found.as_ref() == Some(&record)
-                || self.stored.swap(&mut record, &self.clock).await?
-            {
+            // A lease write that timed out may still be on its way, and would land after this read with
+            // nobody left to refund it. So write even if nothing has changed. Either our swap wins, and
+            // the late one then finds other bytes and fails, or it loses, and the next read shows the lease.
+            let write_may_land = self.stored.swap_may_land()
+                && matches!(self.unsaved, Some((_, Outcome::Unsent, _)));
+            let is_in_step = (is_blank || found.as_ref() == Some(&record)) && !write_may_land;
+            if is_in_step || self.stored.swap(&mut record, &self.clock).await? {
                 (self.record, self.unsaved, self.offline) = (record, None, None);
-                self.standing.follow(&self.record);
+                self.own.obey_retry(&self.record);
                 return Ok(());
             }
         }
@@ -96,8 +136,8 @@ impl Replica {
         Err(Error::new(ErrorKind::Store, message))
     }
 
-    /// Until the next sync, changes go to this copy alone. Says no if the store works, but holds a
-    /// later release's record.
+    /// Until the next sync, changes go to this copy alone. Returns `false`, and does nothing, if the
+    /// store works but holds a later release's record.
     pub fn go_offline(&mut self) -> bool {
         if !self.stored.is_newer() && self.offline.is_none() {
             let budget = self.record.budget;
@@ -110,28 +150,31 @@ impl Replica {
         self.offline.is_some()
     }
 
-    /// Changes the record, unless another replica has since the last sync. Says whether it did.
-    pub async fn amend(&mut self, change: impl FnOnce(&mut Record)) -> Result<bool, Error> {
+    /// Changes the record. Returns `false` if another replica has written since the last sync.
+    pub async fn update(&mut self, change: impl FnOnce(&mut Record)) -> Result<bool, Error> {
         let mut record = self.record.clone();
         change(&mut record);
         Ok(record == self.record || self.write(record).await?)
     }
 
-    /// Ends every replica's back-off. Says whether the swap won.
+    /// Ends every replica's back-off. Returns whether the swap won.
     pub async fn end_backoffs(&mut self) -> Result<bool, Error> {
-        let ending = self.amend(|record| {
+        let ending = self.update(|record| {
             (record.backoff, record.retry_id) = (None, Some(random::unique()));
         });
         let won = ending.await?;
-        self.standing.follow(&self.record);
+        self.own.obey_retry(&self.record);
         Ok(won)
     }
 
-    /// Ends the lease of a replica that has died. Says whether the swap won.
+    /// Ends the lease of a replica that has died. Returns whether the swap won.
     pub async fn break_lease(&mut self) -> Result<bool, Error> {
-        let mut failure = self.record.next_failure(self.clock.now().latest, None);
-        failure.token_may_be_revoked = true;
-        self.amend(|record| (record.lease, record.last_failure) = (None, Some(failure))).await
+        let now = self.clock.now().latest;
+        self.update(|record| {
+            record.lease = None;
+            record.note_abandoned_request(now);
+        })
+        .await
     }
 
     /// Takes the lease and counts a request. `None` means that it must not be sent.
@@ -143,17 +186,19 @@ impl Replica {
             self.record = record;
             return Ok(Some(lease));
         }
-        // Whichever await never returns, the next sync frees the lease.
+        // Set before the write, whose outcome we may never learn: it can fail after landing, or this
+        // future can be dropped. The next sync then frees the lease and refunds the request.
         self.unsaved = Some((lease, Outcome::Unsent, None));
         if !self.write(record).await? {
             self.unsaved = None;
             return Ok(None);
         }
-        // After a stall, another replica may have taken over, and the request would revoke its token.
+        // If the write stalled, another replica may have taken over by now, and our request would
+        // revoke its token.
         if self.clock.now().latest.since(now.latest) > LONGEST_LEASE_WRITE {
             return Ok(None);
         }
-        self.unsaved = Some((lease, Outcome::Unknown, None));
+        self.unsaved = Some((lease, Outcome::Abandoned, None));
         Ok(Some(lease))
     }
 
@@ -179,27 +224,13 @@ impl Replica {
 
     /// Enters a new token, in this copy now and in the store at the next sync.
     pub fn granted(&mut self, lease: Lease, token: Issued, correction: Option<Correction>) {
-        self.standing.granted();
+        (self.own.has_got_token, self.own.backoff) = (true, None);
         self.finish(lease, Outcome::Granted(token), correction);
     }
 
-    /// Enters a failed request likewise.
+    /// Enters a failed request, in this copy now and in the store at the next sync.
     pub fn failed(&mut self, lease: Lease, failure: &Failure, correction: Option<Correction>) {
-        let outcome = if failure.affects_fleet {
-            self.standing.set_fleet_backoff(lease.id);
-            let previous = self.record.fleet_backoff().map(|(backoff, _)| backoff);
-            let now = self.clock.now().latest;
-            Outcome::FleetFailed(Backoff::after(
-                previous,
-                failure,
-                self.quota,
-                now,
-                fastrand::f64(),
-            ))
-        } else {
-            let sent = failure.sent;
-            Outcome::ReplicaFailed { failure: self.fail_alone(failure, lease.reason), sent }
-        };
+        let outcome = self.back_off(failure, lease.id, lease.reason);
         if let (Some(offline), false) = (&mut self.offline, failure.sent) {
             offline.requests.pop();
         }
@@ -212,13 +243,16 @@ impl Replica {
         failure: &Failure,
         reason: Reason,
     ) -> Result<(), Error> {
-        let failure = self.fail_alone(failure, reason);
+        let earlier = self.record.last_failure.clone();
+        let (note, _) = self.back_off_alone(failure, reason);
         if !self.is_offline() {
             self.sync().await?;
         }
-        // A token that has come meanwhile makes it old news. So does losing the swap.
-        if failure.token_serial == self.record.token_serial() {
-            self.amend(|record| record.last_failure = Some(failure)).await?;
+        // Connecting takes time, and holds no lease. If another replica has meanwhile got a token or
+        // written its own note, ours is out of date, and must not replace what that one knows.
+        if (note.token_serial, &earlier) == (self.record.token_serial(), &self.record.last_failure)
+        {
+            self.update(|record| record.last_failure = Some(note)).await?;
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! One secret's record in a store: loads and swaps, with the sealing and the format between.
+//! Loads and swaps one secret's record, converting between a [`Record`] and the store's sealed bytes.
 
 use std::{mem, sync::Arc, time::Duration};
 
@@ -21,11 +21,13 @@ pub(crate) struct StoredRecord {
     seal: Seal,
     /// The bytes that the next swap expects to find.
     bytes: Option<Vec<u8>>,
-    /// A swap has lost since they were loaded.
+    /// A swap has lost since `bytes` were loaded, so the next load must show other bytes.
     outdated: bool,
-    /// They are in the format of a later release.
+    /// A swap from `bytes` has failed or was dropped, and may yet take effect.
+    swap_may_land: bool,
+    /// `bytes` are in the format of a later release.
     newer: bool,
-    /// When they were loaded, by the store's clock or else by this machine's.
+    /// When `bytes` were loaded, by the store's clock or else by this machine's.
     loaded_at: Option<(Time, Instant)>,
     has_clock: bool,
 }
@@ -43,6 +45,7 @@ impl StoredRecord {
             store,
             bytes: None,
             outdated: false,
+            swap_may_land: false,
             newer: false,
             loaded_at: None,
             has_clock: false,
@@ -51,6 +54,10 @@ impl StoredRecord {
 
     pub(super) fn is_absent(&self) -> bool {
         self.bytes.is_none()
+    }
+
+    pub(super) fn swap_may_land(&self) -> bool {
+        self.swap_may_land
     }
 
     pub(super) fn is_newer(&self) -> bool {
@@ -79,6 +86,8 @@ impl StoredRecord {
                            check it with `testing::check_store`, and that it reads no stale replica";
             return Err(Error::new(ErrorKind::Store, message));
         }
+        // No two writes have the same bytes, so once they have changed, no earlier swap can match.
+        self.swap_may_land &= snapshot.value() == self.bytes.as_deref();
         self.has_clock = snapshot.time().is_some();
         self.loaded_at =
             Some((snapshot.time().map_or_else(|| clock.wall(), Time::from), Instant::now()));
@@ -103,11 +112,12 @@ impl StoredRecord {
 
     /// Writes `record` unless the store has changed since the last load, and says whether it did.
     pub(super) async fn swap(&mut self, record: &mut Record, clock: &Clock) -> Result<bool, Error> {
-        record.born.get_or_insert(self.now(clock));
+        record.created_at.get_or_insert(self.now(clock));
         record.written_at = clock.now().steady;
         let sealed = close(&self.seal, record)?;
+        self.swap_may_land = true;
         let won = self.store.swap(self.seal.name(), self.bytes.as_deref(), &sealed).await?;
-        self.outdated = !won;
+        (self.outdated, self.swap_may_land) = (!won, false);
         if won {
             self.bytes = Some(sealed);
         }

@@ -11,7 +11,11 @@ use super::{
 };
 use crate::{
     error::{Error, ErrorKind, Failure, RetryAfter},
-    policy::{Backoff, Reason, Schedule, quota::Quota},
+    policy::{
+        Backoff, Reason, Schedule,
+        quota::Quota,
+        refusal::{Counted, Guess, RouteId, RouteKey},
+    },
     util::{credential::Credential, property, time::Time},
 };
 
@@ -67,7 +71,9 @@ fn records() -> impl Strategy<Value = Record> {
     prop::collection::vec(attempt, 0..6).prop_map(|attempts| {
         let (mut record, quota) = (Record::default(), Quota::default());
         for (now, expires_at, token, message, ending) in attempts {
-            let lease = record.begin(Reason::Refused, quota, now.into(), now);
+            let route = RouteKey { id: RouteId(now.0 as u64), has_worked: ending % 2 == 0 };
+            let guess = Guess { route, counted: Counted::ForRouteAndFleet };
+            let lease = record.begin(Reason::Refused(guess), quota, now.into(), now);
             let failure = Failure {
                 error: Error::new(ErrorKind::Quota, message),
                 retry_after: Some(RetryAfter::Delay(Duration::from_secs(expires_at.0 as u64))),
@@ -79,8 +85,9 @@ fn records() -> impl Strategy<Value = Record> {
                 1 => Outcome::FleetFailed(backoff),
                 2 => {
                     record.merge(now.0 as u64, &[now.into()], quota, now);
-                    let failure = record.next_failure(now, Some(backoff.error));
-                    Outcome::ReplicaFailed { failure, sent: true }
+                    let mut failure = record.next_failure(now);
+                    failure.error = Some(backoff.error);
+                    Outcome::ReplicaFailed { failure, sent: true, may_have_revoked: false }
                 }
                 _ => Outcome::Granted(Issued {
                     value: Credential::parse(&token).unwrap(),

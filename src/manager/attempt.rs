@@ -1,15 +1,22 @@
-//! A request's dealings with the manager. The Tower layer and the reqwest middleware both make
-//! exactly these calls, so they cannot decide differently.
+//! The calls that the layer makes to the manager for each request.
+//!
+//! 1. [`try_authorize`](TokenManager::try_authorize) gives the token, or else `authorize` waits for one.
+//! 2. [`on_response`](TokenManager::on_response) notes the status, and says whether it was a refusal.
+//! 3. If so, [`renew`](TokenManager::renew) gives a token to retry with, or the reason not to retry.
+//! 4. [`on_retry_response`](TokenManager::on_retry_response) notes how the retry went.
+//!
+//! The reqwest middleware makes exactly the same calls, so the two cannot decide differently.
 
 use std::sync::Arc;
 
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tokio::time::Instant;
 
 use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
-    manager::shared::{Answer, Current, Message, Need, TokenId},
-    policy::refusal::{Refusal, Route},
+    manager::shared::{Answer, Current, Message, Need, Refusal, TokenId},
+    policy::refusal::{Route, RouteId},
     telemetry,
 };
 
@@ -24,7 +31,8 @@ pub(crate) struct Authorization {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Attempt {
     token: TokenId,
-    /// Places it among the refusals, so that its success can answer those before it.
+    /// The latest sequence number when it left. If it succeeds, the token was alive after every refusal
+    /// up to that number.
     sequence: u64,
     /// It retries a request whose refusal led to this token.
     caused_refresh: bool,
@@ -40,7 +48,7 @@ impl Authorization {
     }
 
     /// Puts the token on a request, in place of any that it brought.
-    #[inline(always)]
+    #[inline]
     pub fn attach(
         self,
         header: Option<HeaderName>,
@@ -72,9 +80,10 @@ impl TokenManager {
     }
 
     /// The fast path: no lock, no allocation and no wait.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_authorize(&self) -> Option<Authorization> {
-        // The number is read first, so that the token is at least as new as the number.
+        // Read the number before the slot. In the other order, a new token could be published in
+        // between, and a success with the old token would count as one with the new.
         let sequence = self.shared().successes.sequence();
         let slot = self.shared().slot.load();
         self.ready_token(&slot).map(|current| Authorization::new(current, sequence, false))
@@ -95,7 +104,7 @@ impl TokenManager {
     }
 
     /// Takes note of a first try's response, and says whether it calls for [`Self::renew`].
-    #[inline(always)]
+    #[inline]
     pub(crate) fn on_response(
         &self,
         attempt: Attempt,
@@ -118,7 +127,7 @@ impl TokenManager {
         attempt: Attempt,
         route: Route<'_>,
     ) -> impl Future<Output = Result<Authorization, Error>> + use<> {
-        let (tokens, refusal) = (self.clone(), self.refusal(Some(route)));
+        let (tokens, refusal) = (self.clone(), self.refusal(route.id()));
         async move {
             let in_use = tokens.shared().slot.load().current.as_ref().map(|it| it.id);
             let answer = if in_use == Some(attempt.token) {
@@ -140,24 +149,22 @@ impl TokenManager {
         let (shared, Attempt { token, caused_refresh, .. }) = (self.shared(), attempt);
         let refused = self.on_response(attempt, route, status);
         telemetry::retried(&shared.config.name, refused);
-        if refused {
-            let refusal = self.refusal(Some(route));
-            shared.inbox.post(Message::RetryRefused { token, refusal, caused_refresh });
+        // After a 5xx we cannot tell whether the new token was accepted.
+        if caused_refresh && !status.is_server_error() {
+            shared.inbox.post(Message::Retried { token, route: route.id(), refused });
+        }
+        refused.then(|| {
             let message = format!(
                 "the request got {} with a newer token too; check that this API client may use \
                  the route, and that no other system uses its secret",
                 status.as_u16(),
             );
-            return Some(Error::new(ErrorKind::Refused, message));
-        }
-        if caused_refresh && !status.is_server_error() {
-            shared.inbox.post(Message::Cured(token));
-        }
-        None
+            Error::new(ErrorKind::Refused, message)
+        })
     }
 
-    pub(super) fn refusal(&self, route: Option<Route<'_>>) -> Refusal {
-        Refusal { sequence: self.shared().successes.next_sequence(), route: route.map(Route::id) }
+    pub(super) fn refusal(&self, route: RouteId) -> Refusal {
+        Refusal { route, sequence: self.shared().successes.next_sequence(), at: Instant::now() }
     }
 
     fn authorization_from(&self, answer: &Answer) -> Authorization {

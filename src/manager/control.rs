@@ -1,4 +1,4 @@
-//! What an app or an operator can have the manager do.
+//! The manager's methods for apps and operators: report a 401, rotate, retry and shut down.
 
 use std::time::Duration;
 
@@ -7,9 +7,14 @@ use tokio::time::{Instant, sleep};
 use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
-    limits::{SAVE_AT_SHUTDOWN, SHUTDOWN_POLL},
     manager::shared::{Need, Token, TokenId},
+    policy::refusal::RouteId,
 };
+
+/// How long `shutdown` keeps trying to save a token. It fits in Kubernetes's 30 s of grace.
+const SAVE_AT_SHUTDOWN: Duration = Duration::from_secs(10);
+/// How often `shutdown` looks whether the token has been saved.
+const SHUTDOWN_POLL: Duration = Duration::from_millis(10);
 
 impl TokenManager {
     /// Reports that Clear refused `token`, and gives a token to retry with.
@@ -39,7 +44,11 @@ impl TokenManager {
     /// # Ok(()) }
     /// ```
     pub async fn report_refused(&self, token: &Token) -> Result<Token, Error> {
-        self.token_for(Need::Replacement(TokenId::of(&token.value), self.refusal(None))).await
+        self.token_for(Need::Replacement(
+            TokenId::of(&token.value),
+            self.refusal(RouteId::REPORTED),
+        ))
+        .await
     }
 
     /// Replaces the token, which revokes it for everyone. Use it when a token has leaked.
@@ -54,10 +63,10 @@ impl TokenManager {
         self.token_for(Need::Rotation(None)).await
     }
 
-    /// Ends the back-off of every replica on the store, as after an admin has mended its cause.
+    /// Ends the back-off of every replica on the store, as after an admin has fixed its cause.
     ///
-    /// It rereads the secret, and then gives the [settled token](Self::settled_token). So Clear is asked only if a token is
-    /// wanted anyway, and only within the budget.
+    /// It rereads the secret, and then gives the [settled token](Self::settled_token). So Clear is
+    /// asked only if a token is wanted anyway, and only within the budget.
     ///
     /// # Errors
     ///

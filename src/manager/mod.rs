@@ -1,7 +1,15 @@
-//! The caller's handle.
+//! The [`TokenManager`], and the background worker behind it.
 //!
-//! A [`TokenManager`] reads the slot, and returns at once if that has a good token. Otherwise it
-//! posts to the worker and waits. It never talks to Clear itself, so a cancelled caller loses nothing.
+//! ```text
+//! TokenManager --reads--> slot  <--fills-- worker --> the store, Clear
+//!              --posts--> inbox --empties-->
+//! ```
+//!
+//! A request reads the *slot*, and goes at once if that has a good token. Otherwise it posts to the
+//! *inbox* and waits for the worker. Both are in [`shared`]. A caller never talks to Clear itself, so
+//! cancelling one loses nothing.
+//!
+//! [`attempt`] has the calls that the layer makes for each request, and [`waiting`] the slow path.
 
 mod attempt;
 mod control;
@@ -79,7 +87,8 @@ impl TokenManager {
 
     /// The current token, once any refresh that is due or under way has ended.
     ///
-    /// It checks the store each time. Use it where a 401 cannot be retried.
+    /// Use it where a 401 cannot be retried. It checks the store each time, and replaces a token that a
+    /// lost token request may have revoked.
     ///
     /// # Errors
     ///
@@ -94,7 +103,8 @@ impl TokenManager {
     }
 
     /// The status by the store's record, even if this manager has not been used. It writes no record
-    /// and asks Clear for nothing. While a token is wanted, it also shows another replica's fault.
+    /// and asks Clear for nothing. It also shows another replica's fault, if that may have left
+    /// the fleet without a live token.
     ///
     /// # Errors
     ///
@@ -104,7 +114,7 @@ impl TokenManager {
         let config = self.config();
         let secret = config.secret.read().await?;
         if config.secret_kind == SecretKind::AccessToken {
-            return Ok(Status::idle(config).given(true));
+            return Ok(Status::idle(config).with_token(true));
         }
         let mut replica = config.replica(&secret, config.clock(), None)?;
         replica.peek().await?;

@@ -1,4 +1,8 @@
-//! How a caller waits when the slot cannot serve it.
+//! How a caller waits for the worker when the slot cannot serve it.
+//!
+//! The caller posts its [`Need`] to the inbox, makes sure that the worker is running, and waits for the
+//! answer for up to `max_wait`. During a refresh it waits only for a short grace period, and then goes
+//! with the old token, which is alive until Clear answers.
 
 use std::{pin::pin, time::Duration};
 
@@ -10,8 +14,7 @@ use tokio::{
 use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind, require_runtime},
-    limits::REFRESH_GRACE,
-    manager::shared::{Answer, Current, Message, Need, Phase, Slot, Waiter},
+    manager::shared::{Answer, Current, Message, Need, Phase, REFRESH_GRACE, Slot, Waiter},
     telemetry,
 };
 
@@ -20,12 +23,12 @@ const RESTARTS: usize = 16;
 
 impl TokenManager {
     /// The slot's token, if a request may go with it right now.
-    #[inline(always)]
+    #[inline]
     pub(super) fn ready_token<'a>(&self, slot: &'a Slot) -> Option<&'a Current> {
         slot.fresh().or_else(|| self.ready_token_if_late(slot))
     }
 
-    /// The worker is busy or late, so it is checked on. It may be on a runtime that has stalled.
+    /// The worker is busy or late. Its runtime may have stalled, so make sure that it is running.
     #[cold]
     fn ready_token_if_late<'a>(&self, slot: &'a Slot) -> Option<&'a Current> {
         let current = slot.ready()?;

@@ -1,48 +1,62 @@
-//! Spends the quota so that some is always left.
+//! The budget: a rate limit that keeps token requests within Clear's quota.
 //!
-//! A leaky bucket allows a burst, then one request each interval. The burst and a window's worth
-//! of intervals add up to the quota, so *any* stretch of that length stays within it, wherever
-//! Clear puts the boundary. A plain count for each UTC window stands behind that.
+//! Clear allows a secret 288 token requests a day. Counting them is not enough: a fault could spend
+//! all 288 by breakfast, and the company could not file until midnight UTC. So the budget is a leaky
+//! bucket. On the default quota it allows a *burst* of 12 requests at once, and earns one request
+//! back in each *interval* of 313 s. The burst and a day's intervals add up to the quota, so any 24
+//! hours stay within it, wherever Clear puts the boundary. As a second guard, requests are also
+//! counted for each UTC window, and stop when that count reaches the quota.
 //!
-//! The end of the burst is a reserve, which only replicas of a higher [`Priority`] may spend.
+//! The bucket is stored as the time at which it will be full again. The time until then is the
+//! *debt*: each request adds one interval to it, and it shrinks as time passes.
+//!
+//! The last requests of the burst are a *reserve*, which only a replica of high [`Priority`] may
+//! spend. A replica that keeps failing, or keeps restarting, then cannot take the request that a
+//! healthy one needs to recover from a revocation.
+//!
+//! # Clocks
+//!
+//! Time that passes refills the bucket, so a clock that jumps forward could create requests. [`Now`]
+//! therefore has two readings. `steady` ignores jumps and suspends, and `latest` includes them. We
+//! cannot tell which is true, so the debt is worked out by both, and the larger one counts.
 
 use std::time::Duration;
 
-use super::Now;
-use crate::{
-    policy::quota::Quota,
-    util::time::{MINUTE, Time},
-};
+use super::{Now, quota::Quota};
+use crate::util::time::{MINUTE, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Budget {
-    /// Leases ever taken. It only grows, so it shows which of two copies is the later.
+    /// Requests ever begun, sent or not. It only grows, so it shows which of two copies is newer.
     pub attempts: u64,
-    /// Requests in the window that `last_at` falls in.
+    /// Requests in the UTC window that `last_at` falls in.
     pub used: u32,
+    /// When the last request was made, by the steady clock.
     pub last_at: Time,
-    /// When the whole burst is available again.
+    /// When the debt will be zero, by the steady clock.
     pub refilled_at: Time,
-    /// How much later than `last_at` that request was, if its replica had been suspended before it.
+    /// How far `latest` was ahead of `steady` at the last request. Adding it to the two times above
+    /// gives them by the `latest` clock.
     pub gap_millis: i64,
 }
 
-/// A replica's claim on the budget.
+/// How much of the burst a replica may spend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Priority {
-    Full,
-    /// It seems healthy, but has not shown that it can get a token.
-    Unproven,
-    /// It has had no token of its own and no success, and may be a bad replica that keeps restarting.
-    Untried,
-    /// Its last request met a fault that may be its own.
+    /// Its last token request met a fault that may be its own. It leaves 5 of 12.
     Failed,
+    /// It may be a broken replica that keeps restarting, and so forgets its failures. It leaves 3.
+    Unproven,
+    /// It is established, or has fetched a token before. It may spend everything.
+    Proven,
 }
 
-/// What a reply's `Date` header did to the clock.
+/// How a reply's `Date` header corrected the clock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Correction {
+    /// The corrected time.
     pub now: Time,
+    /// How far that moved the steady clock forward.
     pub by_millis: i64,
 }
 
@@ -52,58 +66,58 @@ fn burst(quota: Quota) -> u32 {
 
 /// The time in which the budget earns one request.
 pub(super) fn interval(quota: Quota) -> Duration {
-    let paced = u64::from(quota.limit() - burst(quota)).max(1);
-    Duration::from_millis((quota.window().as_secs() * 1000).div_ceil(paced))
+    let earned_per_window = u64::from(quota.limit() - burst(quota)).max(1);
+    Duration::from_millis((quota.window().as_secs() * 1000).div_ceil(earned_per_window))
 }
 
 impl Budget {
+    /// Requests in the current UTC window.
     pub fn used(&self, quota: Quota, now: Time) -> u32 {
-        let turned = now.floor(quota.window()) > self.last_at;
-        if turned { 0 } else { self.used }
+        let is_new_window = now.floor(quota.window()) > self.last_at;
+        if is_new_window { 0 } else { self.used }
     }
 
-    /// How long until a request is allowed.
-    pub fn wait(&self, quota: Quota, now: Now) -> Duration {
-        let allowance = interval(quota) * burst(quota).saturating_sub(1);
-        let paced = self.debt(quota, now).saturating_sub(allowance);
+    /// How long until the quota allows a request by anyone.
+    fn wait(&self, quota: Quota, now: Now) -> Duration {
+        let until_earned = self.until_more_than(0, quota, now);
         if self.used(quota, now.steady) < quota.limit() {
-            return paced;
+            return until_earned;
         }
-        paced.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
+        until_earned.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
     }
 
-    /// The same for a replica that must leave a reserve.
+    /// How long until a replica of this priority may make a request.
     pub fn wait_with(&self, priority: Priority, quota: Quota, now: Now) -> Duration {
         let (burst, interval) = (burst(quota), interval(quota));
-        // One, two and four of the default twelve.
-        let (reserve, unused_for) = match priority {
-            Priority::Full => return self.wait(quota, now),
-            Priority::Unproven => (interval * burst / 12, interval * 11 / 10),
-            Priority::Untried => (interval * ((burst + 3) / 6), interval * 7 / 5),
-            Priority::Failed => (interval * (burst / 3), interval * 3 / 2),
+        let (reserve, idle_limit) = match priority {
+            Priority::Proven => return self.wait(quota, now),
+            Priority::Unproven => (burst / 4, interval * 7 / 5),
+            Priority::Failed => (burst * 5 / 12, interval * 3 / 2),
         };
-        let allowance = (interval * burst.saturating_sub(1)).saturating_sub(reserve);
-        let until_refilled = self.debt(quota, now).saturating_sub(allowance);
-        // A turn that the others have let pass may be taken, or a spent reserve would hold a lone
-        // replica back for longer than recovery may take.
-        let until_unused = (self.last_at + unused_for).since(now.steady);
-        self.wait(quota, now).max(until_refilled.min(until_unused))
+        // If nobody has requested a token for a while, ignore the reserve. Refilling a spent reserve
+        // takes up to half an hour, and a lone replica must still recover in ten minutes. The limit is
+        // longer than an interval, so the reserve refills even while such requests go on.
+        let until_idle = (self.last_at + idle_limit).since(now.steady);
+        self.wait(quota, now).max(self.until_more_than(reserve, quota, now).min(until_idle))
     }
 
-    /// Whether over half of the burst is left. Guesses may only spend that half.
-    pub fn has_spare(&self, quota: Quota, now: Now) -> bool {
-        self.debt(quota, now) <= interval(quota) * (burst(quota).saturating_sub(1) / 2)
+    /// How long until the bucket holds `reserve` requests and one more.
+    fn until_more_than(&self, reserve: u32, quota: Quota, now: Now) -> Duration {
+        let allowed_debt = interval(quota) * burst(quota).saturating_sub(reserve + 1);
+        self.debt(quota, now).saturating_sub(allowed_debt)
     }
 
-    /// How long until the whole burst is back. Either reckoning may be the true one, so both count.
+    /// How long until the whole burst is back.
     fn debt(&self, quota: Quota, now: Now) -> Duration {
         let steady = self.refilled_at.since(now.steady);
         let latest = self.refilled_at.shifted(self.gap_millis).since(now.latest);
-        // No more can be owed, so beyond this the gap was a jump of the clock that has been undone.
-        let possible = latest <= interval(quota) * burst(quota) + MINUTE;
-        if possible { steady.max(latest) } else { steady }
+        // Debt cannot exceed one burst. A larger value came from a clock jump that has since been
+        // undone, so ignore it. The minute allows for replicas whose clocks differ a little.
+        let is_possible = latest <= interval(quota) * burst(quota) + MINUTE;
+        if is_possible { steady.max(latest) } else { steady }
     }
 
+    /// This budget after `requests` more.
     pub fn charged(self, requests: u32, quota: Quota, now: Now) -> Self {
         Self {
             attempts: self.attempts.saturating_add(requests.into()),
@@ -114,26 +128,35 @@ impl Budget {
         }
     }
 
-    /// Charges a request at the time that Clear gave it, in place of the `guess` that counted it.
-    pub fn recharged(self, guess: Self, correction: Correction, quota: Quota) -> Self {
+    /// This budget after one request, dated by Clear's reply.
+    ///
+    /// The request had to be charged before it was sent, by our own clock, which gave `provisional`.
+    /// If the reply shows that our clock was behind, the time that it missed must not refill the
+    /// bucket: the earlier requests may have come after the gap, and so be more recent than they look.
+    pub fn charged_at_reply(self, provisional: Self, correction: Correction, quota: Quota) -> Self {
         let dated = Self { gap_millis: 0, ..self }.charged(1, quota, correction.now.into());
-        // Time that the clock had missed refills nothing, since earlier requests may have followed it.
-        let still_owed = guess.refilled_at.shifted(correction.by_millis);
+        let still_owed = provisional.refilled_at.shifted(correction.by_millis);
         Self { refilled_at: dated.refilled_at.max(still_owed), ..dated }
     }
 
-    /// Adds what was counted from zero by replicas that had lost this budget.
+    /// This budget after a request that was begun but never sent, which is free.
+    pub fn after_unsent_request(self) -> Self {
+        Self { attempts: self.attempts.saturating_add(1), ..self }
+    }
+
+    /// Adds `other`, which replicas counted from zero after the store had lost this budget.
     pub fn plus(self, other: Self, quota: Quota) -> Self {
         let then = Now { steady: other.last_at, latest: other.last_at.shifted(other.gap_millis) };
         self.charged(other.used, quota, then)
     }
 
-    /// Owes no more than the burst. Past that, the count for the window is what holds requests back.
-    pub fn forgiven(self, quota: Quota, now: Time) -> Self {
+    /// Cuts the debt to one burst, after requests made during a store outage were added to it. A
+    /// larger debt would only prolong the outage, and the window's count still guards the quota.
+    pub fn with_debt_capped(self, quota: Quota, now: Time) -> Self {
         Self { refilled_at: self.refilled_at.min(now + interval(quota) * burst(quota)), ..self }
     }
 
-    /// Moves its times by `millis`, but never past `now`, after the clock was corrected.
+    /// Moves its times by `millis` after the clock was corrected, but never puts a request after `now`.
     pub fn shifted(self, millis: i64, now: Time) -> Self {
         let millis = millis.min(now.offset_from(self.last_at));
         Self {
@@ -141,11 +164,6 @@ impl Budget {
             refilled_at: self.refilled_at.shifted(millis),
             ..self
         }
-    }
-
-    /// The same budget, after a lease that sent nothing.
-    pub fn uncharged(self) -> Self {
-        Self { attempts: self.attempts.saturating_add(1), ..self }
     }
 }
 
@@ -178,7 +196,7 @@ mod tests {
     }
 
     #[test]
-    fn the_count_stops_a_request_that_the_pace_would_allow() {
+    fn the_count_stops_a_request_that_the_rate_limit_would_allow() {
         let quota = Quota::default();
         let noon = MIDNIGHT + DAY / 2;
         let spent = Budget { used: 288, last_at: noon, ..Budget::default() };
@@ -187,7 +205,7 @@ mod tests {
     }
 
     #[test]
-    fn a_clock_that_is_put_back_keeps_the_count_and_the_pace() {
+    fn a_clock_that_is_put_back_keeps_the_count_and_the_debt() {
         let quota = Quota::default();
         let earlier = MIDNIGHT - DAY / 8;
         let budget = Budget::default().charged(12, quota, MIDNIGHT.into()).shifted(0, earlier);
@@ -207,7 +225,7 @@ mod tests {
     fn a_lower_priority_leaves_a_reserve_and_then_goes_slower_than_the_budget_refills() {
         let quota = Quota::default();
         let cases =
-            [(Priority::Full, 12, 313), (Priority::Untried, 10, 438), (Priority::Failed, 8, 469)];
+            [(Priority::Proven, 12, 313), (Priority::Unproven, 9, 438), (Priority::Failed, 7, 469)];
         for (priority, burst, once_spent) in cases {
             let after = |requests| Budget::default().charged(requests, quota, MIDNIGHT.into());
             let wait =

@@ -1,32 +1,36 @@
-//! When Clear may be asked for a token. Nothing here reads a clock, waits or does I/O.
+//! When to ask Clear for a token. Nothing here reads a clock, waits or does I/O.
 //!
-//! [`decide`] puts two things together. A [`Schedule`] and the callers' [`Demand`] say whether a
-//! token is wanted. The [`Restraints`], chiefly the [`Budget`] and any [`Backoff`], say whether one
-//! may be requested yet.
+//! [`decide`] answers two questions in order:
+//!
+//! 1. Is a token wanted? The [`Schedule`] says when the current one is due, and the [`Demand`] says what
+//!    callers are waiting for. Whether a 401 shows the token to be dead is up to [`refusal`].
+//! 2. May one be requested yet? The [`Limits`] hold the [`Budget`], which keeps requests within the
+//!    [`quota`], and any [`Backoff`] after a failure.
 
 mod backoff;
 mod budget;
+mod limits;
 pub(crate) mod quota;
 pub(crate) mod refusal;
-mod restraints;
 mod schedule;
 
 use std::time::Duration;
 
+use self::refusal::{Counted, Established, Guess};
 pub(crate) use self::{
-    backoff::{Backoff, Fault},
+    backoff::{Backoff, Fault, LONGEST_BACKOFF},
     budget::{Budget, Correction, Priority},
-    restraints::{Restraints, UnclearFailures},
+    limits::{Limits, head_start, spacing},
     schedule::{Caveat, Schedule},
 };
 use crate::{error::Error, util::time::Time};
 
-/// Clear's time, reckoned in two ways. They part after a suspend or a jump of the wall clock.
+/// Two estimates of Clear's time. They differ after a suspend or a forward jump of the wall clock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Now {
-    /// Counts the gap as time passed. Tokens age by it, which at worst replaces one early.
+    /// Includes the gap. Tokens age by it, which at worst replaces one early.
     pub latest: Time,
-    /// Does not count the gap. The budget refills by it, so no jump can mint requests.
+    /// Leaves the gap out. The budget refills by it, so that no jump can create requests.
     pub steady: Time,
 }
 
@@ -39,32 +43,38 @@ impl From<Time> for Now {
 /// What one replica's callers are waiting for.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demand {
+    /// Someone is waiting, so an expired token must be replaced even if no refresh is scheduled.
     pub token: bool,
     pub rotation: bool,
-    /// Some of them were refused with the token in use.
+    /// A caller cannot retry a 401, and a lost token request may have revoked the token.
+    pub certainty: bool,
+    /// A request was refused with the token in use.
     pub refused: bool,
-    /// That token has been judged dead.
-    pub dead: bool,
+    /// The 401 rule has judged the token dead.
+    pub guess: Option<Guess>,
+    pub established: Established,
 }
 
 #[derive(Debug)]
 pub(crate) enum Decision {
-    /// Use the token, if there is one. Nothing is due before this time.
+    /// No token is wanted. The next one is due at this time, if at all.
     Rest(Option<Time>),
-    /// A token will be requested after this, which is worth a caller's wait.
+    /// A token will be requested after this, which is short enough for callers to wait.
     Delay(Duration),
     /// A token is wanted, but may not be requested for this long.
     Deny(Duration, Error),
     Ask(Reason),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why a token is requested.
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Reason {
     NoToken,
     Expired,
     Scheduled,
     Rotation,
-    Refused,
+    MaybeRevoked,
+    Refused(Guess),
 }
 
 impl Reason {
@@ -74,7 +84,19 @@ impl Reason {
             Self::Expired => "expired",
             Self::Scheduled => "scheduled",
             Self::Rotation => "rotation",
-            Self::Refused => "refused",
+            Self::MaybeRevoked => "maybe_revoked",
+            Self::Refused(_) => "refused",
+        }
+    }
+
+    /// The budget's reserve is for calls that are failing now. It is not for a token that still works,
+    /// nor for a guess by a route that has never worked, of which an app may have any number.
+    fn may_use_reserve(self, established: Established) -> bool {
+        match self {
+            Self::NoToken | Self::Expired | Self::MaybeRevoked => true,
+            Self::Scheduled => false,
+            Self::Rotation => established == Established::Nobody,
+            Self::Refused(guess) => guess.route.has_worked || guess.counted == Counted::Nowhere,
         }
     }
 }
@@ -83,26 +105,33 @@ impl Reason {
 pub(crate) fn decide(
     token: Option<Schedule>,
     demand: Demand,
-    restraints: &Restraints,
+    mut limits: Limits,
     now: Now,
 ) -> Decision {
     let reason = reason(token, demand, now.latest);
-    let wait = restraints.wait(now);
-    // While nothing can be done about a refusal, its caller is told why, whatever the verdict.
+    limits.priority = match (reason, limits.priority) {
+        // Before the first token, there is no healthy replica to keep a reserve for.
+        (Some(Reason::NoToken), Priority::Unproven) => Priority::Proven,
+        (Some(reason), Priority::Proven) if !reason.may_use_reserve(demand.established) => {
+            Priority::Unproven
+        }
+        (_, priority) => priority,
+    };
+    // While no token can be requested, a refused caller is told why, whatever the 401 rule said.
+    let wait = limits.wait(now);
     if !wait.is_zero() && (reason.is_some() || demand.refused) {
-        return match &restraints.backoff {
+        return match &limits.backoff {
             Some(it) if demand.refused && it.is_worth_waiting_out(wait) => Decision::Delay(wait),
-            _ => Decision::Deny(wait, restraints.error(now)),
+            _ => Decision::Deny(wait, limits.error(now)),
         };
     }
-    let Some(reason) = reason else {
-        let next = token.and_then(|token| token.refresh_at.or(token.expires_at));
-        return Decision::Rest(next.filter(|&time| time > now.latest));
-    };
-    let expiry = token.and_then(|it| it.expires_at).filter(|_| reason == Reason::Scheduled);
-    match restraints.delay(expiry.map(|it| it.since(now.latest)), now) {
-        Duration::ZERO => Decision::Ask(reason),
-        delay => Decision::Delay(delay),
+    match reason {
+        Some(reason) if limits.delay.is_zero() => Decision::Ask(reason),
+        Some(_) => Decision::Delay(limits.delay),
+        None => {
+            let next = token.and_then(|token| token.refresh_at.or(token.expires_at));
+            Decision::Rest(next.filter(|&time| time > now.latest))
+        }
     }
 }
 
@@ -113,9 +142,11 @@ fn reason(token: Option<Schedule>, demand: Demand, now: Time) -> Option<Reason> 
     if demand.rotation {
         Some(Reason::Rotation)
     } else if token.is_expired(now) {
-        (token.is_due(now) || demand.token || demand.dead).then_some(Reason::Expired)
-    } else if demand.dead {
-        Some(Reason::Refused)
+        (token.is_due(now) || demand.token).then_some(Reason::Expired)
+    } else if let Some(guess) = demand.guess {
+        Some(Reason::Refused(guess))
+    } else if demand.certainty {
+        Some(Reason::MaybeRevoked)
     } else {
         token.is_due(now).then_some(Reason::Scheduled)
     }

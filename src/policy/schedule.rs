@@ -1,13 +1,17 @@
-//! When to replace a token that is still good.
+//! When to refresh a token that is still good.
+//!
+//! A token is refreshed a fifth of its lifetime early, unless the quota cannot pay for that. The time
+//! is stored with the token, so every replica reads the same one.
 
 use std::time::Duration;
 
-use super::budget;
-use crate::{
-    limits::{LONGEST_LEAD, SHORTEST_LEAD},
-    policy::quota::Quota,
-    util::time::Time,
-};
+use super::{budget, quota::Quota};
+use crate::util::time::Time;
+
+/// A refresh starts at least this long before the expiry, which leaves time for a round trip.
+const SHORTEST_LEAD: Duration = Duration::from_secs(2);
+/// A refresh starts at most this long before the expiry, which is enough to outlast a short fault.
+const LONGEST_LEAD: Duration = Duration::from_secs(5 * 60);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Schedule {
@@ -42,7 +46,7 @@ impl Schedule {
         if lifetime.is_zero() {
             return (Self::default(), Some(Caveat::AlreadyExpired));
         }
-        // A tenth more than the budget earns, so that the burst refills.
+        // A tenth longer than the budget takes to earn a request, so that the burst refills.
         let affordable = budget::interval(quota).mul_f64(1.1);
         let usual = usual_period(lifetime);
 

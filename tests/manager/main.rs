@@ -3,9 +3,11 @@
 mod access_token;
 mod bad_replicas;
 mod clocks;
+mod established;
 mod faults;
 mod fleet;
 mod insight;
+mod lost_requests;
 mod outages;
 mod process;
 mod refresh;

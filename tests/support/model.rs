@@ -76,7 +76,10 @@ pub struct State {
     pub last_429: Option<SystemTime>,
     pub calls_refused: u64,
     pub expired_tokens_seen: u64,
+    /// When a token request revoked a token that was in use and was not due for a refresh.
+    pub good_tokens_replaced: Vec<Instant>,
     token: Option<(String, Option<SystemTime>)>,
+    token_is_in_use: bool,
     issued: u64,
     start: Instant,
 }
@@ -101,7 +104,9 @@ impl Model {
             last_429: None,
             calls_refused: 0,
             expired_tokens_seen: 0,
+            good_tokens_replaced: Vec::new(),
             token: None,
+            token_is_in_use: false,
             issued: 0,
             start: Instant::now(),
         })))
@@ -232,6 +237,7 @@ impl State {
 
     fn issue(&mut self) -> (String, Option<SystemTime>) {
         self.issued += 1;
+        self.token_is_in_use = false;
         let whole_seconds = self.now().duration_since(UNIX_EPOCH).unwrap().as_secs();
         let expiry = self.lifetime.map(|it| UNIX_EPOCH + Duration::from_secs(whole_seconds) + it);
         self.token.insert((format!("token-{}", self.issued), expiry)).clone()
@@ -243,10 +249,12 @@ impl State {
         }
     }
 
-    fn judge(&mut self, token: &str, path: &str) -> StatusCode {
+    /// The status of a business call that arrives now.
+    pub fn judge(&mut self, token: &str, path: &str) -> StatusCode {
         let alive = self.token.as_ref().is_some_and(|(current, expiry)| {
             current == token && expiry.is_none_or(|time| self.now() < time)
         });
+        self.token_is_in_use |= alive;
         let is_bad =
             path.starts_with("/bad") || self.withdrawn_route.is_some_and(|it| path.starts_with(it));
         if path.starts_with("/open") || (alive && !self.refuses_everything && !is_bad) {
@@ -296,6 +304,12 @@ impl State {
     }
 
     fn grant(&mut self, fault: Option<Fault>) -> String {
+        // The crate refreshes a token at most five minutes before it expires.
+        let expiry = self.token.as_ref().and_then(|(_, expiry)| *expiry);
+        let is_due = expiry.is_some_and(|it| it <= self.now() + Duration::from_secs(302));
+        if self.token_is_in_use && !is_due {
+            self.good_tokens_replaced.push(Instant::now());
+        }
         let (token, expiry) = self.issue();
         let expiry = expiry.map(|time| jiff::Timestamp::try_from(time).unwrap().to_string());
         let valid_till = self.valid_till.clone().or(expiry);

@@ -23,6 +23,31 @@ pub struct Replica {
     pub tokens: TokenManager,
     wire: Wire,
     fault: Arc<Mutex<Option<Fault>>>,
+    activity: Arc<Mutex<Activity>>,
+}
+
+/// What shows, from outside, whether a replica holds the lease.
+#[derive(Clone, Default)]
+pub struct Activity {
+    /// When each token request began, and when it was answered or given up.
+    pub token_requests: Vec<(Instant, Option<Instant>)>,
+    pub last_swap: Option<Instant>,
+}
+
+/// Notes the end of a token request when it is dropped.
+struct InFlight(Arc<Mutex<Activity>>);
+
+impl InFlight {
+    fn start(activity: &Arc<Mutex<Activity>>) -> Self {
+        activity.lock().unwrap().token_requests.push((Instant::now(), None));
+        Self(activity.clone())
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.lock().unwrap().token_requests.last_mut().unwrap().1 = Some(Instant::now());
+    }
 }
 
 /// All that passes between a replica and the world.
@@ -47,13 +72,19 @@ impl Replica {
         let (to_clear, model) = (wire.clone(), model.clone());
         let fault = Arc::new(Mutex::new(None));
         let own_fault = fault.clone();
+        let activity = Arc::default();
+        let noted = Arc::clone(&activity);
         let endpoint = service_fn(move |request| {
-            let fault = *own_fault.lock().unwrap();
-            to_clear.clone().carry(model.clone().token_endpoint_with(fault, request))
+            let (fault, in_flight) = (*own_fault.lock().unwrap(), InFlight::start(&noted));
+            let reply = to_clear.clone().carry(model.clone().token_endpoint_with(fault, request));
+            async move {
+                let _in_flight = in_flight;
+                reply.await
+            }
         });
         let builder = builder.transport(Transport::from_service(endpoint));
-        let tokens = builder.store(Wired(wire.clone(), store.clone())).build().unwrap();
-        Self { tokens, wire, fault }
+        let store = Wired(wire.clone(), store.clone(), activity.clone());
+        Self { tokens: builder.store(store).build().unwrap(), wire, fault, activity }
     }
 
     pub fn failing(fault: Fault, model: &Model, store: &ModelStore) -> Self {
@@ -65,6 +96,10 @@ impl Replica {
     /// Its token requests meet this, whatever the others' do.
     pub fn set_fault(&self, fault: Option<Fault>) {
         *self.fault.lock().unwrap() = fault;
+    }
+
+    pub fn activity(&self) -> Activity {
+        self.activity.lock().unwrap().clone()
     }
 
     pub fn kill(&self) {
@@ -103,7 +138,7 @@ impl Wire {
     }
 }
 
-struct Wired(Wire, ModelStore);
+struct Wired(Wire, ModelStore, Arc<Mutex<Activity>>);
 
 impl Store for Wired {
     async fn load(&self, key: &str) -> Result<Snapshot, BoxError> {
@@ -113,6 +148,7 @@ impl Store for Wired {
 
     async fn swap(&self, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, BoxError> {
         let (store, key) = (self.1.clone(), key.to_owned());
+        self.2.lock().unwrap().last_swap = Some(Instant::now());
         let (old, new) = (old.map(<[u8]>::to_vec), new.to_vec());
         self.0.clone().carry(async move { store.swap(&key, old.as_deref(), &new).await }).await
     }

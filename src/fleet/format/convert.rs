@@ -1,17 +1,20 @@
 //! From the record to its stored form, and back.
 
-use super::{Budget, Detail, Error, Fault, Hold, Kind, LastFailure, Merge, Record, Token};
+use super::{Budget, Detail, Error, Fault, Hold, Kind, LastFailure, Merge, Record, Route, Token};
 use crate::{
     error::{ErrorDetail, ErrorKind, Report},
-    fleet::{self, lease::LeaseId, record},
-    policy::{self, Backoff, Schedule},
+    fleet::{self, failure::ReplicaFailure, lease::LeaseId, record},
+    policy::{
+        self, Backoff, Schedule,
+        refusal::{Guesses, RouteGuesses, RouteId, RouteKey},
+    },
     util::{credential::Credential, time::Time},
 };
 
 pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec<u8>> {
     let budget = record.budget;
     serde_json::to_vec(&Record {
-        born: record.born.map(|it| it.0),
+        born: record.created_at.map(|it| it.0),
         written_at: record.written_at.0,
         clock_offset: record.clock_offset,
         token: record.token.as_ref().map(|token| Token {
@@ -42,14 +45,21 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
             failures: backoff.failures,
             error: encode_error(&backoff.error),
         }),
-        wary_until: record.wary_until.0,
-        healthy_at: record.healthy_at.0,
+        wary_until: record.guesses.zero_at.0,
+        healthy_at: record.established_at.0,
+        routes: Vec::from_iter(record.guesses.routes.iter().map(|it| Route {
+            id: it.route.id.0,
+            has_worked: it.route.has_worked,
+            zero_at: it.zero_at.0,
+            suspect_until: it.suspect_until.0,
+        })),
         last_failure: record.last_failure.as_ref().map(|it| LastFailure {
             at: it.at.0,
             retry_id: it.retry_id,
             token_serial: it.token_serial,
-            unclear_failures: it.unclear_failures,
+            unclear_failures: it.replicas_failed,
             replicas_failed: it.replicas_failed,
+            proven_replicas_failed: it.proven_replicas_failed,
             token_may_be_revoked: it.token_may_be_revoked,
             token_is_needed: it.token_is_needed,
             error: it.error.as_ref().map(encode_error),
@@ -80,7 +90,7 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
         None => None,
     };
     Some(fleet::Record {
-        born: record.born.map(Time),
+        created_at: record.born.map(Time),
         written_at: Time(record.written_at),
         clock_offset: record.clock_offset,
         token,
@@ -103,14 +113,21 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
             let (until, error) = (Time(hold.until), decode_error(hold.error));
             (Backoff { until, fault, failures: hold.failures, error }, LeaseId(hold.lease))
         }),
-        wary_until: Time(record.wary_until),
-        healthy_at: Time(record.healthy_at),
-        last_failure: record.last_failure.map(|it| record::ReplicaFailure {
+        guesses: Guesses {
+            zero_at: Time(record.wary_until),
+            routes: Vec::from_iter(record.routes.into_iter().map(|it| RouteGuesses {
+                route: RouteKey { id: RouteId(it.id), has_worked: it.has_worked },
+                zero_at: Time(it.zero_at),
+                suspect_until: Time(it.suspect_until),
+            })),
+        },
+        established_at: Time(record.healthy_at),
+        last_failure: record.last_failure.map(|it| ReplicaFailure {
             at: Time(it.at),
             retry_id: it.retry_id,
             token_serial: it.token_serial,
-            unclear_failures: it.unclear_failures,
             replicas_failed: it.replicas_failed,
+            proven_replicas_failed: it.proven_replicas_failed,
             token_may_be_revoked: it.token_may_be_revoked,
             token_is_needed: it.token_is_needed,
             error: it.error.map(decode_error),

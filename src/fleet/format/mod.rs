@@ -1,6 +1,6 @@
 //! What is stored, in types that exist only to be the format. `docs/record-format.md` describes it.
 //!
-//! The first release takes a missing field, or a `kind` or `fault` that it does not know, for
+//! Version 0.1.0 takes a missing field, or a `kind` or `fault` that it does not know, for
 //! damage, and overwrites the count. So nothing here may be renamed, removed or given a new variant.
 //! It ignores a field that it does not know and drops it on its next write, so a new field must be
 //! optional, and safe to lose.
@@ -21,8 +21,13 @@ struct Record {
     serial: i64,
     budget: Budget,
     hold: Option<Hold>,
+    /// When the fleet's count of guesses is back at zero. Until then, earlier releases too want more
+    /// than one 401 before they replace a token.
     wary_until: i64,
+    /// When a call last succeeded on an established replica.
     healthy_at: i64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    routes: Vec<Route>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     last_failure: Option<LastFailure>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -105,11 +110,22 @@ struct LastFailure {
     at: i64,
     retry_id: Option<u64>,
     token_serial: Option<i64>,
+    /// Read only by 0.1.1, which requires it.
     unclear_failures: u32,
     replicas_failed: u32,
+    #[serde(default)]
+    proven_replicas_failed: u32,
     token_may_be_revoked: bool,
     token_is_needed: bool,
     error: Option<Error>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Route {
+    id: u64,
+    has_worked: bool,
+    zero_at: i64,
+    suspect_until: i64,
 }
 
 #[derive(Serialize, Deserialize)]

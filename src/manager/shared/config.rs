@@ -1,4 +1,4 @@
-//! Settings that have been checked.
+//! A manager's settings, after the builder has checked them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -43,7 +43,7 @@ pub enum StoreOutage {
     /// Requests no token until the store is back. Calls fail once the token has expired or is dead.
     #[default]
     Wait,
-    /// Requests one by itself, from the last count that it knew and at the budget's pace. The count
+    /// Requests one by itself, from the last count that it knew and within the budget. The count
     /// is merged when the store is back.
     ///
     /// **This is for a process that is the only user of its secret.** Replicas would revoke each

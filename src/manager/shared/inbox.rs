@@ -1,4 +1,4 @@
-//! What callers tell the worker.
+//! The queue of messages from callers to the worker. Only a caller that the slot cannot serve uses it.
 
 use std::{
     mem,
@@ -8,10 +8,13 @@ use std::{
     },
 };
 
-use tokio::sync::{Notify, oneshot};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::Instant,
+};
 
 use super::{Current, TokenId};
-use crate::{error::Error, policy::refusal::Refusal, util::sync::lock};
+use crate::{error::Error, policy::refusal::RouteId, util::sync::lock};
 
 #[derive(Debug, Default)]
 pub(crate) struct Inbox {
@@ -23,14 +26,12 @@ pub(crate) struct Inbox {
 #[derive(Debug)]
 pub(crate) enum Message {
     Waiting(Waiter),
-    /// A retry was refused as well.
-    RetryRefused {
+    /// A request was retried with the token that its own refusal had led to.
+    Retried {
         token: TokenId,
-        refusal: Refusal,
-        caused_refresh: bool,
+        route: RouteId,
+        refused: bool,
     },
-    /// A request whose refusal caused a refresh has got through with the new token.
-    Cured(TokenId),
 }
 
 #[derive(Debug)]
@@ -42,7 +43,7 @@ pub(crate) struct Waiter {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Need {
     Token,
-    /// A token that is not being replaced.
+    /// A token that is not being replaced, and that no lost request may have revoked.
     Settled,
     /// A token other than the one that was refused.
     Replacement(TokenId, Refusal),
@@ -50,6 +51,15 @@ pub(crate) enum Need {
     Rotation(Option<TokenId>),
     /// An end to the back-off, and then a settled token.
     Retry,
+}
+
+/// One refused request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Refusal {
+    pub route: RouteId,
+    /// Its place among the [`Successes`](super::Successes).
+    pub sequence: u64,
+    pub at: Instant,
 }
 
 #[derive(Debug)]

@@ -1,12 +1,14 @@
 //! Where callers and the worker meet.
 //!
 //! The worker publishes a [`Slot`], which every request reads with no lock. A caller that the slot
-//! cannot serve posts to the [`Inbox`], and waits for the worker's answer.
+//! cannot serve posts to the [`Inbox`], and waits for the worker's answer. Requests note their
+//! [`Successes`] here too, as evidence for the 401 rule.
 
 mod config;
 mod inbox;
 mod slot;
 mod status;
+mod successes;
 mod token;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -20,11 +22,11 @@ pub use self::{
 };
 pub(crate) use self::{
     config::{Config, SecretKind},
-    inbox::{Answer, Inbox, Message, Need, Waiter},
-    slot::{Current, Phase, Slot},
+    inbox::{Answer, Inbox, Message, Need, Refusal, Waiter},
+    slot::{Current, Phase, REFRESH_GRACE, Slot},
+    successes::Successes,
     token::TokenId,
 };
-use crate::policy::refusal::Successes;
 
 pub(crate) struct Shared {
     pub config: Config,
@@ -56,8 +58,10 @@ impl Shared {
         self.shut_down.load(SeqCst)
     }
 
-    /// Says whether a token request may start. Each side writes its flag before it reads the other's,
-    /// so a request that starts is one that a shutdown waits for.
+    /// Whether a token request may start.
+    ///
+    /// This races with `shutdown`, which sets `shut_down` and then reads `unsaved`. We do the reverse, so
+    /// at least one side sees the other's flag: either the request does not start, or `shutdown` waits.
     pub fn start_request(&self) -> bool {
         self.set_unsaved(true);
         !self.is_shut_down()

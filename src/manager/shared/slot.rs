@@ -1,9 +1,16 @@
-//! What the worker publishes and every request reads.
+//! The slot: what the worker publishes and every request reads.
+//!
+//! A slot never changes. The worker swaps in a whole new one, so a request needs no lock to read it.
+
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::{Status, Token, TokenId};
 use crate::error::Error;
+
+/// How long requests wait for a refresh before they go with the old token, which may still be alive.
+pub(crate) const REFRESH_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Slot {
@@ -43,9 +50,9 @@ impl Slot {
         Self { current: None, phase: Phase::Stopped, fresh_until: None, status }
     }
 
-    /// The token, if nothing at all is amiss. It reads the clock rather than trust the worker's
-    /// timer, which a busy runtime can delay.
-    #[inline(always)]
+    /// The token, in the usual case that it is good and the worker is on time. This reads the clock
+    /// rather than trust the worker's timer, which a busy runtime can delay past the token's expiry.
+    #[inline]
     pub fn fresh(&self) -> Option<&Current> {
         let is_fresh = matches!(self.phase, Phase::Steady | Phase::Blocked { .. })
             && self.fresh_until.is_none_or(|time| Instant::now() < time);
@@ -70,6 +77,6 @@ impl Slot {
     }
 
     pub fn status(&self) -> Status {
-        self.status.clone().given(self.unexpired().is_some())
+        self.status.clone().with_token(self.unexpired().is_some())
     }
 }

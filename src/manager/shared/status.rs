@@ -78,7 +78,7 @@ impl Status {
     pub(crate) fn new(config: &Config, replica: &Replica, token: Option<&Issued>) -> Self {
         let (record, now) = (replica.record(), replica.clock.now());
         let quota_used = record.budget.used(config.quota, now.steady);
-        let wait = replica.restraints(true, Duration::MAX).wait(now);
+        let wait = replica.limits(Duration::MAX).wait(now);
         let last_error = replica.fault();
         let due = match record.schedule() {
             Some(schedule) => schedule.refresh_at,
@@ -90,7 +90,7 @@ impl Status {
             refreshing: record.lease.is_some(),
             expires_at: token.and_then(|token| token.schedule.expires_at),
             next_refresh: due.map(|due| due.max(now.latest + wait)),
-            updated_at: record.born.map(|_| record.written_at),
+            updated_at: record.created_at.map(|_| record.written_at),
             quota_used,
             quota_left: config.quota.limit().saturating_sub(quota_used),
             last_error,
@@ -102,7 +102,7 @@ impl Status {
         Self { last_error: error.or(self.last_error), ..self }
     }
 
-    pub(crate) fn given(self, has_token: bool) -> Self {
+    pub(crate) fn with_token(self, has_token: bool) -> Self {
         Self { has_token, ..self }
     }
 
@@ -142,7 +142,7 @@ impl Status {
         self.quota_used
     }
 
-    /// Token requests left in the current window. Pacing spreads them out.
+    /// Token requests left in the current window. The rate limit spreads them out.
     pub fn quota_left(&self) -> u32 {
         self.quota_left
     }

@@ -1,11 +1,14 @@
-//! Serves a token from the portal, which only a person can replace.
+//! Serves a token that was made in Clear's portal.
+//!
+//! With no client secret, only a person can replace it. A refusal shows in the status until a later
+//! request succeeds, or the token's file changes.
 
 use std::time::Duration;
 
 use super::publisher::Publisher;
 use crate::{
     error::{Error, ErrorKind},
-    policy::refusal::Successes,
+    manager::shared::Successes,
 };
 
 const ADVICE: &str =
@@ -18,22 +21,22 @@ pub(super) struct AccessToken {
 }
 
 impl AccessToken {
-    /// Returns how long nothing more is due.
-    pub fn step(&mut self, out: &mut Publisher, successes: &Successes) -> Duration {
+    /// Returns how long the worker may sleep.
+    pub fn step(&mut self, publisher: &mut Publisher, successes: &Successes) -> Duration {
         let message = format!("cannot be rotated without a client secret; {ADVICE}");
-        out.callers.deny_rotations(&Error::config("an access token", message));
-        out.callers.retry_done();
-        // Serves those who were refused with an earlier value.
-        out.steady_alone();
-        if out.callers.has_refusals() {
+        publisher.callers.deny_rotations(&Error::config("an access token", message));
+        publisher.callers.retry_done();
+        // First serve the callers who were refused with the file's earlier token.
+        publisher.steady_alone();
+        if publisher.callers.has_refusals() {
             self.refused_at = Some(successes.next_sequence());
-            out.warnings.fault(&refused());
+            publisher.warnings.fault(&refused());
         }
         successes.set_watched(self.refused_at.is_some());
         self.refused_at.take_if(|sequence| *sequence <= successes.latest());
-        out.fault = self.refused_at.map(|_| refused());
-        out.steady_alone();
-        out.callers.deny_all(&refused());
+        publisher.fault = self.refused_at.map(|_| refused());
+        publisher.steady_alone();
+        publisher.callers.deny_all(&refused());
         Duration::MAX
     }
 }

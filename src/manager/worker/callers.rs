@@ -1,60 +1,67 @@
-//! The callers who wait on the worker.
+//! The callers who are waiting for the worker's answer.
+//!
+//! Each has a [`Need`]. At every step the worker collects new callers from the inbox, sums their needs
+//! up as a [`Demand`], and answers those whom the slot now satisfies. A caller who was refused waits
+//! only if the 401 rule holds it, or replaces the token.
 
 use std::{mem, sync::Arc, time::Duration};
 
+use tokio::time::Instant;
+
+use super::traffic::Traffic;
 use crate::{
     error::{Error, ErrorKind},
     fleet::Replica,
-    limits::HEALTH_PERIOD,
-    manager::shared::{Answer, Message, Need, Shared, Slot, TokenId, Waiter},
+    manager::shared::{Answer, Message, Need, Refusal, Shared, Slot, TokenId, Waiter},
     policy::{
         Demand, Reason,
-        refusal::{FleetEvidence, Ground, History, Refusal, Verdict},
+        refusal::{Guess, HOLD, RouteId, Verdict},
     },
     telemetry::Warnings,
-    util::time::Time,
 };
 
 pub(super) struct Callers {
+    pub traffic: Traffic,
     shared: Arc<Shared>,
     waiting: Vec<Caller>,
     /// The token in use.
     token: TokenId,
-    history: History,
-    /// The refusal for which the token was last judged dead.
-    cause: Option<(Refusal, Ground)>,
-    /// When a success was last noticed, and a sequence number that only a later one can have.
-    last_success: Option<(Time, u64)>,
+    /// A retry has shown that the previous token was revoked, and that has been counted for the log.
+    revocation_counted: bool,
 }
 
 pub(super) struct Caller {
     waiter: Waiter,
+    /// The 401 rule's last verdict, if this caller was refused with the token in use.
     verdict: Option<Verdict>,
+    /// A token was requested for this caller's refusal, so its retry will show if that was right.
     caused_refresh: bool,
 }
 
 impl Callers {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (token, history) = Default::default();
-        Self { shared, waiting: Vec::new(), token, history, cause: None, last_success: None }
+        let (traffic, token) = (Traffic::new(shared.clone()), TokenId::default());
+        Self { traffic, shared, waiting: Vec::new(), token, revocation_counted: false }
     }
 
     /// Empties the inbox, and forgets callers who have left.
     pub fn collect(&mut self, warnings: &mut Warnings) {
+        self.traffic.look();
         for message in self.shared.inbox.take() {
             match message {
                 Message::Waiting(waiter) => {
                     self.waiting.push(Caller { waiter, verdict: None, caused_refresh: false });
                 }
-                Message::RetryRefused { token, refusal, caused_refresh } if token == self.token => {
-                    self.history.retry_refused(refusal, caused_refresh, &self.shared.successes);
-                    warnings.refusing_route();
+                Message::Retried { token, route, refused } if token == self.token => {
+                    self.traffic.note_retry(route, refused);
+                    if refused {
+                        warnings.refusing_route();
+                    } else if !mem::replace(&mut self.revocation_counted, true) {
+                        warnings.revocation();
+                    }
                 }
-                Message::Cured(token) if token == self.token && self.history.cured() => {
-                    warnings.revocation();
-                }
-                // No news, or news of a token that has been replaced since.
-                Message::RetryRefused { .. } | Message::Cured(_) => {}
+                // That token has been replaced since, which may be why it was refused.
+                Message::Retried { .. } => {}
             }
         }
         self.waiting.retain(|caller| !caller.waiter.reply.is_closed());
@@ -62,16 +69,18 @@ impl Callers {
 
     pub fn set_token(&mut self, token: TokenId) {
         if mem::replace(&mut self.token, token) != token {
-            self.history.token_changed();
+            self.traffic.token_changed();
+            self.revocation_counted = false;
         }
         self.aim_rotations();
     }
 
-    /// Has each new call to rotate replace the token that is in use now.
+    /// Makes each new call to `rotate` a call to replace the token that is in use now. Calls that
+    /// overlap then share one token request.
     pub fn aim_rotations(&mut self) {
         for caller in &mut self.waiting {
-            if let Need::Rotation(of) = &mut caller.waiter.need {
-                of.get_or_insert(self.token);
+            if let Need::Rotation(token) = &mut caller.waiter.need {
+                token.get_or_insert(self.token);
             }
         }
     }
@@ -84,56 +93,58 @@ impl Callers {
         self.waiting.iter().any(|it| matches!(it.waiter.need, Need::Retry))
     }
 
+    /// The back-offs have ended, so the callers of `retry_now` now wait for a settled token.
     pub fn retry_done(&mut self) {
         let retries = self.waiting.iter_mut().filter(|it| matches!(it.waiter.need, Need::Retry));
         retries.for_each(|caller| caller.waiter.need = Need::Settled);
     }
 
-    /// Whether any request has ever succeeded.
-    pub fn has_traffic(&self) -> bool {
-        self.last_success.is_some()
-    }
-
-    /// Tells the fleet what this replica's traffic has shown. Says no if the swap lost.
-    pub async fn share_traffic(&mut self, replica: &mut Replica) -> Result<bool, Error> {
-        let (successes, now) = (&self.shared.successes, replica.clock.now());
-        if successes.latest() >= self.last_success.map_or(1, |(_, sequence)| sequence) {
-            self.last_success = Some((now.steady, successes.next_sequence()));
-        }
-        let (trusts, succeeded_at) = (self.history.trusts_refusals(), self.succeeded_at());
-        replica.amend(|record| record.share(trusts, succeeded_at, now.latest)).await
-    }
-
     /// Gives each refusal of the token in use its verdict, and sums up what is wanted.
-    pub fn judge(&mut self, replica: &Replica) -> Demand {
-        let (fleet, successes) = (self.fleet_evidence(replica), &self.shared.successes);
+    pub fn demand(&mut self, replica: &Replica) -> Demand {
+        let (record, successes) = (replica.record(), &self.shared.successes);
         successes.set_watched(self.has_refusals());
-        successes.note_all_routes(self.has_refusals() || fleet.is_wary || fleet.is_low_on_budget);
-        let mut demand = Demand { token: !self.waiting.is_empty(), ..Demand::default() };
-        self.cause = None;
+        successes.note_all_routes(record.guesses.of_fleet(replica.clock.now().latest) > 0);
+
+        let mut demand = Demand { established: replica.established(), ..Demand::default() };
+        let mut judge = |refusal| {
+            let (verdict, route) = self.traffic.judge(refusal, replica);
+            // If several routes are believed, the guess is that of one that has worked.
+            if let (Verdict::Replace(counted), false) =
+                (verdict, demand.guess.is_some_and(|it| it.route.has_worked))
+            {
+                demand.guess = Some(Guess { route, counted });
+            }
+            verdict
+        };
         for caller in &mut self.waiting {
+            demand.token = true;
             caller.verdict = None;
             match caller.waiter.need {
-                Need::Rotation(of) => demand.rotation |= of == Some(self.token),
+                Need::Rotation(token) => demand.rotation |= token == Some(self.token),
+                Need::Settled => demand.certainty = record.token_may_be_revoked(),
                 Need::Replacement(token, refusal) if token == self.token => {
                     demand.refused = true;
-                    let verdict = self.history.judge(refusal, fleet, successes);
-                    if let Verdict::Replace(ground) = verdict {
-                        self.cause.get_or_insert((refusal, ground));
-                    }
-                    caller.verdict = Some(verdict);
+                    caller.verdict = Some(judge(refusal));
                 }
                 _ => {}
             }
         }
-        Demand { dead: self.cause.is_some(), ..demand }
+        // Another replica's word is no better than a refusal here, so it goes through the same rule.
+        // That replica has held its caller already.
+        if replica.is_asked_to_help() {
+            demand.token = true;
+            let at = Instant::now().checked_sub(HOLD).unwrap_or_else(Instant::now);
+            judge(Refusal { route: RouteId::ON_ANOTHER_REPLICA, sequence: u64::MAX, at });
+        }
+        demand
     }
 
-    /// Lets go of those whose token is kept. Returns how long the others are still to be watched.
+    /// Hands the refusal back to each caller whose token is kept. Returns how soon the first of the
+    /// held callers must be judged again.
     pub fn dismiss_kept(&mut self, warnings: &mut Warnings) -> Duration {
         let mut pause = Duration::MAX;
         self.answer(|caller| match caller.verdict? {
-            Verdict::Watch(left) => {
+            Verdict::Hold(left) => {
                 pause = pause.min(left);
                 None
             }
@@ -147,28 +158,23 @@ impl Callers {
         pause
     }
 
-    /// Marks those whose refusal a token is being requested for.
+    /// Marks the callers for whose refusals a token is now being requested.
     pub fn mark_causes(&mut self, reason: Reason) {
         for caller in &mut self.waiting {
-            caller.caused_refresh = reason == Reason::Refused && caller.verdict.is_some();
+            caller.caused_refresh =
+                matches!(reason, Reason::Refused(_)) && caller.verdict.is_some();
         }
     }
 
-    /// This replica's own request has brought the token in use.
-    pub fn token_arrived(&mut self, reason: Reason) {
-        if let (Reason::Refused, Some((refusal, ground))) = (reason, self.cause.take()) {
-            self.history.token_requested_for(refusal, ground);
-        }
-    }
-
-    /// Answers everyone whom the slot now satisfies.
-    pub fn serve(&mut self, slot: &Slot) {
-        self.history.token_published(&self.shared.successes);
+    /// Answers everyone whom the slot now satisfies. `is_settled` says that its token is neither about
+    /// to be replaced nor in doubt.
+    pub fn serve(&mut self, slot: &Slot, is_settled: bool) {
+        self.traffic.token_published();
         let Some(current) = slot.ready() else { return };
         self.answer(|caller| {
             let satisfied = match caller.waiter.need {
                 Need::Token => true,
-                Need::Settled => !slot.is_refreshing(),
+                Need::Settled => is_settled,
                 Need::Replacement(token, _) | Need::Rotation(Some(token)) => token != current.id,
                 Need::Rotation(None) | Need::Retry => false,
             };
@@ -185,7 +191,8 @@ impl Callers {
         self.answer(|it| matches!(it.waiter.need, Need::Rotation(_)).then(|| Err(error.clone())));
     }
 
-    /// Denies those for whom a token was just requested. The others are left for the next step.
+    /// Denies the callers for whom a token was just requested. A refusal or a `retry_now` that came
+    /// during the request has not been looked at yet, and is left for the next step.
     pub fn deny_askers(&mut self, error: &Error) {
         self.answer(|caller| match caller.waiter.need {
             Need::Replacement(..) if !caller.caused_refresh => None,
@@ -198,29 +205,13 @@ impl Callers {
         mem::take(&mut self.waiting)
     }
 
+    /// Sends each caller what `decide` gives for it. On `None` the caller goes on waiting.
     fn answer(&mut self, mut decide: impl FnMut(&Caller) -> Option<Result<Answer, Error>>) {
         for caller in self.take() {
             match decide(&caller) {
                 Some(answer) => drop(caller.waiter.reply.send(answer)),
                 None => self.waiting.push(caller),
             }
-        }
-    }
-
-    fn succeeded_at(&self) -> Time {
-        self.last_success.unwrap_or_default().0
-    }
-
-    fn fleet_evidence(&self, replica: &Replica) -> FleetEvidence {
-        let (record, now) = (replica.record(), replica.clock.now());
-        let is_recent = |time| now.steady.since(time) < HEALTH_PERIOD;
-        let age = record.token.as_ref().map(|token| now.latest.since(token.issued_at));
-        FleetEvidence {
-            is_wary: now.latest < record.wary_until,
-            is_low_on_budget: !record.budget.has_spare(self.shared.config.quota, now),
-            token_age: age.unwrap_or(Duration::MAX),
-            token_may_be_revoked: replica.token_may_be_revoked(),
-            works_only_elsewhere: is_recent(record.healthy_at) && !is_recent(self.succeeded_at()),
         }
     }
 }

@@ -1,8 +1,20 @@
-//! The one task that talks to the store and to Clear.
+//! The background task that makes every token request and every call to the store.
 //!
-//! It works in steps. Each takes in the waiting callers, reads the secret if that is due, and has the
-//! [`Refresher`] bring the token up to date. The [`Publisher`] then fills the slot and answers the
-//! callers. Between steps the task sleeps until something is due or a caller wakes it.
+//! Callers never ask Clear themselves. A caller can be cancelled at any await, and a token request that
+//! is dropped halfway still revokes the old token, while the new one is lost. The worker belongs to no
+//! caller, so it always reads the reply. Being the only one also means that a thousand waiting callers
+//! share one request.
+//!
+//! The worker runs in *steps*, and sleeps between them until something is due or a caller wakes it:
+//!
+//! 1. [`callers`] takes the waiting callers out of the inbox.
+//! 2. [`secret`] reads the secret again, if it can change and that is due.
+//! 3. [`refresh`] syncs with the store and decides whether to ask Clear. [`traffic`] supplies the
+//!    evidence about 401s, and [`request`] does the asking.
+//! 4. [`publisher`] puts the result in the slot that requests read, and answers the callers.
+//!
+//! [`task`] keeps the loop running on a live runtime, and [`poll`] bounds its sleep. A token that was
+//! made in Clear's portal needs no requests, and [`access_token`] takes the place of step 3.
 
 mod access_token;
 mod callers;
@@ -12,6 +24,7 @@ mod refresh;
 mod request;
 mod secret;
 mod task;
+mod traffic;
 
 use std::{sync::Arc, time::Duration};
 
@@ -22,18 +35,22 @@ use self::{
 use crate::{
     error::{Error, ErrorKind},
     fleet::Issued,
-    limits::{FIRST_STORE_RETRY, LONGEST_STORE_RETRY},
     manager::shared::{SecretKind, Shared},
     telemetry,
     util::{credential::Credential, time::doubling},
 };
+
+/// The first pause after the store has failed.
+const FIRST_STORE_RETRY: Duration = Duration::from_millis(250);
+/// Well inside a lease, so that a holder can save its token before anyone takes over.
+const LONGEST_STORE_RETRY: Duration = Duration::from_secs(4);
 
 struct Worker {
     shared: Arc<Shared>,
     secret: SecretWatch,
     /// For the current client secret, once that is known.
     refresher: Option<Refresher>,
-    /// Takes its place if the secret is itself the token.
+    /// Used in place of the refresher if the secret is itself the token.
     access_token: AccessToken,
     publisher: Publisher,
     /// Steps in a row that could not reach the store or the secret.
@@ -55,9 +72,10 @@ impl Worker {
         Ok(worker)
     }
 
-    /// Does what is due, and returns how long nothing more will be.
+    /// Does what is due, and returns how long the worker may sleep.
     async fn step(&mut self) -> Duration {
-        // Before anything is read, so that no caller is judged by facts older than its refusal.
+        // Callers first, then the store. In the other order, a caller could arrive with a 401 for a token
+        // that another replica replaced just after our read, and we would replace it a second time.
         self.publisher.collect();
         let pause = match self.try_step().await {
             Ok(Duration::ZERO) => Duration::ZERO,
@@ -65,7 +83,7 @@ impl Worker {
                 self.failed_steps = 0;
                 pause
             }
-            Err(error) => self.ride_out(error).await,
+            Err(error) => self.step_after_error(error).await,
         };
         self.shared.set_unsaved(self.refresher.as_ref().is_some_and(Refresher::has_unsaved));
         pause.min(self.secret.longest_pause(self.publisher.is_troubled()))
@@ -88,7 +106,7 @@ impl Worker {
     }
 
     /// The store or the secret is out of reach. Returns how soon to try it again.
-    async fn ride_out(&mut self, error: Error) -> Duration {
+    async fn step_after_error(&mut self, error: Error) -> Duration {
         self.failed_steps = self.failed_steps.saturating_add(1);
         let pause = doubling(FIRST_STORE_RETRY, self.failed_steps, LONGEST_STORE_RETRY);
         match &mut self.refresher {
@@ -105,7 +123,8 @@ impl Worker {
         }
     }
 
-    /// Each client secret has a record of its own. The token in use serves until that has one.
+    /// Each client secret has a record of its own. The token in use stays in use until the new record
+    /// has a token.
     fn use_secret(&mut self, secret: Credential) -> Result<(), Error> {
         let config = &self.shared.config;
         let now = (config.wall_clock)().into();

@@ -1,7 +1,11 @@
 //! How long an idle worker sleeps before it reads the store again.
 //!
-//! Thousands of workspaces would keep a store busy for nothing, so the more of them a runtime has,
-//! the longer each one sleeps. A caller with a refusal or no token always wakes its worker at once.
+//! An idle worker reads the store to learn of other replicas' tokens, and to refill a store that has
+//! lost the record. A caller with a 401 or no token always wakes it at once.
+//!
+//! One fixed interval would not do. At 10 s, 10,000 idle workspaces would read the store 1,000 times a
+//! second, where this module makes it 182. At 55 s, a lone replica would take that long to notice a
+//! wiped store or a dead lease holder. So the interval grows with the number of workers on the runtime.
 
 use std::{
     sync::{Arc, Mutex, Weak},
@@ -10,12 +14,18 @@ use std::{
 
 use tokio::{runtime, time::Instant};
 
-use crate::{
-    limits::{LONE_POLL, LONGEST_SHARED_POLL, POLL_PER_WORKSPACE, SHARED_POLL},
-    util::{random, sync::lock},
-};
+use crate::util::{random, sync::lock};
 
-/// For each runtime, a value that each of its workers on a shared store holds a reference to.
+/// The interval on a shared store, for up to about 180 workspaces.
+const SHARED_POLL: Duration = Duration::from_secs(10);
+/// Beyond that, the interval is this much for each workspace.
+const POLL_PER_WORKSPACE: Duration = Duration::from_millis(55);
+/// The longest interval, which still notices a changed secret within a minute.
+pub(super) const LONGEST_SHARED_POLL: Duration = Duration::from_secs(55);
+/// The interval on the memory store. Timers stop during a suspend, and this is how soon we notice one.
+const LONE_POLL: Duration = Duration::from_secs(45);
+
+/// Counts each runtime's workers on shared stores: each of them holds a reference to the same `Arc`.
 static COUNTERS: Mutex<Vec<(runtime::Id, Weak<()>)>> = Mutex::new(Vec::new());
 
 pub(super) struct Poll {
@@ -47,7 +57,8 @@ impl Poll {
         if period <= SHARED_POLL {
             return SHARED_POLL;
         }
-        // Each has its own moment in the period, or those that started together would read together.
+        // Each worker has its own offset in the period. Otherwise those that started together would
+        // all read at once.
         let elapsed = self.started.elapsed().as_millis() as u64 + self.offset_millis;
         period - Duration::from_millis(elapsed % period.as_millis() as u64)
     }

@@ -1,18 +1,29 @@
-//! Fills the slot. Each change is passed on to the callers who wait.
+//! Publishes the worker's results: the token, the [`Phase`] and the status.
+//!
+//! They go into the slot, which requests read without a lock. After each change, the waiting callers
+//! whom the new slot satisfies are answered.
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::callers::{Caller, Callers};
+use super::{
+    callers::{Caller, Callers},
+    poll::LONGEST_SHARED_POLL,
+};
 use crate::{
     error::{Error, ErrorKind},
     fleet::{Issued, Replica},
-    limits::{ERROR_CACHE, LONGEST_SHARED_POLL, REFRESH_GRACE, WORKER_OVERDUE},
-    manager::shared::{Current, Phase, Shared, Slot, Status, Token, TokenId},
+    manager::shared::{Current, Phase, REFRESH_GRACE, Shared, Slot, Status, Token, TokenId},
     telemetry::{self, Warnings},
     util::time::{DAY, Time},
 };
+
+/// How long callers get the last error without a new look at a shared store, which may hold another
+/// replica's token by then.
+const ERROR_CACHE: Duration = Duration::from_secs(1);
+/// How late the worker may be for its next job before requests check on it.
+const WORKER_OVERDUE: Duration = Duration::from_secs(2);
 
 pub(super) struct Publisher {
     pub callers: Callers,
@@ -39,7 +50,7 @@ impl Publisher {
         self.callers.collect(&mut self.warnings);
     }
 
-    /// Makes `token`, if there is one, the one in use from the next change of the slot.
+    /// Makes `token` the token in use, from the next change of the slot. `None` keeps the present one.
     pub fn adopt(&mut self, token: Option<&Issued>) {
         if let Some(token) = token.filter(|it| Some(*it) != self.issued()) {
             self.token = Some((token.clone(), TokenId::of(&token.value)));
@@ -58,15 +69,24 @@ impl Publisher {
         Some(refresh_at.since(replica.clock.now().latest)).filter(|it| !it.is_zero())
     }
 
+    /// Nothing is due, so requests go with the token in use.
     pub fn steady(&mut self, replica: &Replica) {
         self.publish(Phase::Steady, Some(replica));
     }
 
-    /// Has the next request come to the worker.
+    /// A token will be requested in a moment. Requests still go with the token in use, but callers who
+    /// want a settled token keep waiting.
+    pub fn refresh_is_due(&mut self, replica: &Replica) {
+        let slot = self.fill_slot(Phase::Steady, Some(replica));
+        self.callers.serve(&slot, false);
+    }
+
+    /// Sends the next request to the worker, which will then fetch a token for it.
     pub fn dormant(&mut self, replica: &Replica) {
         self.publish(Phase::Stopped, Some(replica));
     }
 
+    /// Some replica is asking Clear. The grace period starts once for each token.
     pub fn refreshing(&mut self, replica: &Replica) {
         let slot = self.shared.slot.load();
         let is_same_token = slot.current.as_ref().map(|it| it.id).unwrap_or_default() == self.id();
@@ -77,7 +97,8 @@ impl Publisher {
         self.publish(Phase::Refreshing { grace_ends }, Some(replica));
     }
 
-    /// Answers nobody, but gives those who tire of waiting the token in use to fall back on.
+    /// Puts the token in use into the slot without answering anyone. A caller whose grace period ends
+    /// while we connect can then fall back on it.
     pub fn show_token(&mut self, replica: &Replica) {
         let phase = self.shared.slot.load().phase.clone();
         self.fill_slot(phase, Some(replica));
@@ -89,19 +110,13 @@ impl Publisher {
         self.callers.deny_all(&error);
     }
 
-    /// No token will ever be requested again.
-    pub fn deny_for_good(&mut self, replica: &Replica, error: Error) {
-        self.steady(replica);
-        self.callers.deny_all(&error);
-    }
-
     /// A token request has failed, and those for whom it was made share its error.
     pub fn fail(&mut self, replica: &Replica, wait: Duration, error: Error) {
         let error = self.publish_blocked(Some(replica), wait, error);
         self.callers.deny_askers(&error);
     }
 
-    /// For a token that has no record.
+    /// As [`steady`](Self::steady), for a token from the portal, which has no record.
     pub fn steady_alone(&mut self) {
         self.publish(Phase::Steady, None);
     }
@@ -129,7 +144,8 @@ impl Publisher {
 
     fn publish(&mut self, phase: Phase, replica: Option<&Replica>) {
         let slot = self.fill_slot(phase, replica);
-        self.callers.serve(&slot);
+        let is_in_doubt = replica.is_some_and(|it| it.record().token_may_be_revoked());
+        self.callers.serve(&slot, !slot.is_refreshing() && !is_in_doubt);
     }
 
     fn fill_slot(&self, phase: Phase, replica: Option<&Replica>) -> Arc<Slot> {
@@ -149,6 +165,8 @@ impl Publisher {
             id: *id,
             deadline: token.schedule.expires_at.and_then(instant),
         });
+        // Requests trust the slot until the worker is overdue for its next job. After that they check
+        // that its runtime is still running.
         let next_jobs = [
             status.next_refresh().and_then(|time| instant(time.into())),
             config.secret.can_change().then(|| Instant::now() + LONGEST_SHARED_POLL),

@@ -1,4 +1,11 @@
-//! One step toward a good token: sync, follow the lease, decide, act.
+//! One step toward a good token, for one client secret.
+//!
+//! 1. Sync with the store, which may bring another replica's token.
+//! 2. If another replica holds the lease, wait for its token, or take over if it has died.
+//! 3. Otherwise ask [`policy::decide`] what to do, and do it: rest, wait, or [`request`] a token.
+//!
+//! Every function here returns how long the worker may sleep. Zero means "step again at once", which
+//! is also the answer to a lost swap: the next step reads what the other replica wrote.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,12 +15,17 @@ use super::{publisher::Publisher, request, secret::SecretWatch};
 use crate::{
     error::{Error, ErrorKind},
     fleet::{LeaseWatch, Replica},
-    limits::{OUTAGE_WINDOW, SECRET_CHANGE_DELAY},
     manager::shared::{Shared, StoreOutage},
-    policy::{self, Decision, Demand, Reason},
+    policy::{self, Decision, Reason},
     telemetry,
-    util::credential::Credential,
+    util::{credential::Credential, time::HOUR},
 };
+
+/// Two failures of the store this close together are an outage, and not a blip.
+const OUTAGE_WINDOW: Duration = Duration::from_secs(30);
+/// After a change of secret, its first token waits for a caller if the old secret's token would have
+/// been refreshed within this time anyway.
+const SECRET_CHANGE_DELAY: Duration = HOUR;
 
 /// Keeps one client secret's token fresh.
 pub(super) struct Refresher {
@@ -21,7 +33,8 @@ pub(super) struct Refresher {
     secret: Credential,
     replica: Replica,
     lease: LeaseWatch,
-    /// Since when a token has been wanted, with nobody holding the lease.
+    /// Since when this replica has wanted a token, with neither a lease nor the budget in its way. The
+    /// head start that it gives to better replicas counts from then.
     wanted_since: Option<Instant>,
 }
 
@@ -38,25 +51,25 @@ impl Refresher {
         self.replica.has_unsaved()
     }
 
-    /// Returns how long nothing more is due. An error is the store's.
+    /// Fails only if the store does. A failed token request is published, and is no error here.
     pub async fn step(
         &mut self,
-        out: &mut Publisher,
+        publisher: &mut Publisher,
         secret: &mut SecretWatch,
     ) -> Result<Duration, Error> {
         self.replica.sync().await?;
-        out.fault = None;
-        out.adopt(self.replica.record().token.as_ref());
-        if !self.end_backoffs_if_asked(out).await? {
+        publisher.fault = None;
+        publisher.adopt(self.replica.record().token.as_ref());
+        if !self.end_backoffs_if_asked(publisher).await? {
             return Ok(Duration::ZERO);
         }
 
         let Some(lease) = self.replica.record().lease else {
-            return self.decide_and_act(out, secret).await;
+            return self.decide_and_act(publisher, secret).await;
         };
         self.wanted_since = None;
-        out.refreshing(&self.replica);
-        if let Some(pause) = self.lease.next_look(lease, self.replica.lease_age()) {
+        publisher.refreshing(&self.replica);
+        if let Some(pause) = self.lease.next_look(lease, self.replica.lease_is_overdue()) {
             return Ok(pause);
         }
         if self.replica.break_lease().await? {
@@ -65,101 +78,102 @@ impl Refresher {
         Ok(Duration::ZERO)
     }
 
-    /// Takes the place of a step that the store has failed. It will be tried again after `pause`.
+    /// Takes the place of a step in which the store failed. The store is tried again after `pause`.
     pub async fn step_without_store(
         &mut self,
         error: Error,
         pause: Duration,
-        out: &mut Publisher,
+        publisher: &mut Publisher,
         secret: &mut SecretWatch,
     ) -> Duration {
         let is_outage = self.lease.saw_outage(OUTAGE_WINDOW);
         self.lease.note_outage();
-        out.adopt(self.replica.record().token.as_ref());
+        publisher.adopt(self.replica.record().token.as_ref());
         let continues = self.shared.config.store_outage == StoreOutage::Continue;
         if !(continues && self.replica.go_offline()) {
             let error = error.with_advice("no token is requested until it works again");
-            out.warnings.fault(&error);
-            out.deny(Some(&self.replica), pause, error);
+            publisher.warnings.fault(&error);
+            publisher.deny(Some(&self.replica), pause, error);
             return pause;
         }
 
         let error = error.with_advice("this process gets its own tokens until it works again");
-        out.warnings.fault(&error);
-        out.callers.deny_rotations(&error);
-        out.fault = Some(error);
+        publisher.warnings.fault(&error);
+        publisher.callers.deny_rotations(&error);
+        publisher.fault = Some(error);
         if !is_outage {
             // After a mere blip, a request of our own would revoke the fleet's token for nothing.
-            out.steady(&self.replica);
+            publisher.steady(&self.replica);
             return pause;
         }
         let offline = async {
-            self.end_backoffs_if_asked(out).await?;
-            self.decide_and_act(out, secret).await
+            self.end_backoffs_if_asked(publisher).await?;
+            self.decide_and_act(publisher, secret).await
         };
         offline.await.map_or(pause, |next| next.min(pause))
     }
 
-    /// Says no if the swap lost.
-    async fn end_backoffs_if_asked(&mut self, out: &mut Publisher) -> Result<bool, Error> {
-        let done = !out.callers.wants_retry() || self.replica.end_backoffs().await?;
+    /// Returns `false` if the swap lost.
+    async fn end_backoffs_if_asked(&mut self, publisher: &mut Publisher) -> Result<bool, Error> {
+        let done = !publisher.callers.wants_retry() || self.replica.end_backoffs().await?;
         if done {
-            out.callers.retry_done();
+            publisher.callers.retry_done();
         }
         Ok(done)
     }
 
     async fn decide_and_act(
         &mut self,
-        out: &mut Publisher,
+        publisher: &mut Publisher,
         secret: &mut SecretWatch,
     ) -> Result<Duration, Error> {
         let replica = &mut self.replica;
-        if !out.callers.share_traffic(replica).await? {
+        replica.is_established = publisher.callers.traffic.is_established();
+        if !publisher.callers.traffic.share(replica).await? {
             return Ok(Duration::ZERO);
         }
-        let demand = out.callers.judge(replica);
-        let demand = Demand { dead: demand.dead || replica.is_asked_to_help(), ..demand };
+        let demand = publisher.callers.demand(replica);
         // Without the store, an early refresh would revoke a token that others may still be using.
         let is_offline = replica.is_offline();
         let schedule =
             replica.record().schedule().map(|it| if is_offline { it.at_expiry() } else { it });
-        let wanted_for = self.wanted_since.get_or_insert_with(Instant::now).elapsed();
-        // Anyone can call `rotate` in a loop, so its caller's traffic earns it no priority.
-        let restraints =
-            replica.restraints(out.callers.has_traffic() && !demand.rotation, wanted_for);
+        let limits = replica.limits(self.wanted_since.get_or_insert_with(Instant::now).elapsed());
         let now = replica.clock.now();
 
-        match policy::decide(schedule, demand, &restraints, now) {
+        match policy::decide(schedule, demand, limits, now) {
             Decision::Rest(until) => {
                 self.wanted_since = None;
-                out.steady(replica);
-                let watch = out.callers.dismiss_kept(&mut out.warnings);
-                Ok(until.map_or(watch, |time| time.since(now.latest).min(watch)))
+                replica.forget_old_backoff();
+                publisher.steady(replica);
+                let hold = publisher.callers.dismiss_kept(&mut publisher.warnings);
+                Ok(until.map_or(hold, |time| time.since(now.latest).min(hold)))
             }
             _ if self.shared.is_shut_down() => {
                 let error = Error::new(ErrorKind::Shutdown, "the token manager has been shut down");
-                out.deny_for_good(replica, error);
+                publisher.steady(replica);
+                publisher.callers.deny_all(&error);
                 Ok(Duration::MAX)
             }
             Decision::Delay(pause) => {
-                out.steady(replica);
+                publisher.refresh_is_due(replica);
                 Ok(pause)
             }
             Decision::Deny(pause, error) => {
-                out.warnings.fault(&error);
-                out.deny(Some(replica), pause, error);
+                self.wanted_since = None;
+                publisher.warnings.fault(&error);
+                publisher.deny(Some(replica), pause, error);
                 Ok(pause)
             }
             Decision::Ask(reason) => {
-                // The token in use is the last secret's. Its refresh is near, and will serve for both.
-                let refresh = out.refresh_in(replica).filter(|it| *it < SECRET_CHANGE_DELAY);
+                // The secret has changed, so its record has no token, and nobody is waiting. Do not
+                // spend a request now if the old secret's token is to be refreshed soon anyway.
+                let refresh = publisher.refresh_in(replica).filter(|it| *it < SECRET_CHANGE_DELAY);
                 if let (Reason::NoToken, false, Some(pause)) = (reason, demand.token, refresh) {
-                    out.dormant(replica);
+                    publisher.dormant(replica);
                     return Ok(pause);
                 }
                 if secret.confirm() {
-                    request::run(&self.shared, &self.secret, replica, reason, out).await?;
+                    request::run(&self.shared, &self.secret, replica, reason, publisher).await?;
                 }
                 Ok(Duration::ZERO)
             }

@@ -1,56 +1,60 @@
-//! One token request: connect, take the lease, ask Clear, save what came, and tell those who wait.
+//! One token request, from connecting to answering the callers.
+//!
+//! The order matters. We connect first, so that a replica which cannot reach Clear never holds the lease
+//! or spends the budget. We then take the lease, which counts the request, and only then send it, once.
+//! The lease is renewed until the reply comes, and the result is saved before any caller is answered.
 
 use std::{convert::Infallible, pin::pin, time::Duration};
 
 use futures_util::future::{Either, select};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 
 use super::publisher::Publisher;
 use crate::{
     api::endpoint::{Expiry, Grant},
     error::{Error, ErrorKind, Failure},
-    fleet::{Issued, Lease, Replica},
-    limits::LEASE_RENEWAL,
+    fleet::{Issued, LEASE_RENEWAL, Lease, Replica},
     manager::shared::{Config, Shared},
     policy::{Reason, Schedule},
     telemetry::{self, Warnings},
     util::credential::Credential,
 };
 
-/// An error is the store's.
+/// Fails only if the store does. Clear's errors are published to the callers.
 pub(super) async fn run(
     shared: &Shared,
     secret: &Credential,
     replica: &mut Replica,
     reason: Reason,
-    out: &mut Publisher,
+    publisher: &mut Publisher,
 ) -> Result<(), Error> {
     let config = &shared.config;
-    out.show_token(replica);
+    publisher.show_token(replica);
     let connection = match config.endpoint.connect(secret).await {
         Ok(connection) => connection,
         Err(failure) => {
-            out.callers.mark_causes(reason);
+            publisher.callers.mark_causes(reason);
             let saved = replica.failed_to_connect(&failure, reason).await;
-            report(config, replica, reason, Some(&failure), out);
+            report(config, replica, reason, Some(&failure), publisher);
             return saved;
         }
     };
     if !shared.start_request() {
         return Ok(());
     }
+    let leased_at = Instant::now();
     let Some(lease) = replica.begin(reason).await? else {
         return Ok(());
     };
-    out.refreshing(replica);
-    out.callers.mark_causes(reason);
+    publisher.refreshing(replica);
+    publisher.callers.mark_causes(reason);
 
     telemetry::asking(&config.name, reason);
     let (previous, start) = (replica.record().token.clone(), Instant::now());
     let reply = {
         let asking =
             config.endpoint.request(connection, secret, previous.as_ref().map(|it| &it.value));
-        match select(pin!(asking), pin!(keep_alive(replica, &lease))).await {
+        match select(pin!(asking), pin!(renew_lease(replica, &lease, leased_at))).await {
             Either::Left((reply, _)) => reply,
             Either::Right((never, _)) => match never {},
         }
@@ -58,7 +62,8 @@ pub(super) async fn run(
     let correction = reply.date.map(|date| replica.clock.set(date, start.elapsed()));
     match &reply.result {
         Ok(grant) => {
-            let token = issue(grant, &lease, previous.as_ref(), replica, config, &mut out.warnings);
+            let token =
+                issue(grant, &lease, previous.as_ref(), replica, config, &mut publisher.warnings);
             telemetry::granted(&config.name, reason, token.schedule);
             replica.granted(lease, token, correction);
         }
@@ -66,14 +71,16 @@ pub(super) async fn run(
     }
     // The old token is dead, so the new one is used even if it cannot be saved.
     let saved = if replica.is_offline() { Ok(()) } else { replica.sync().await };
-    report(config, replica, reason, reply.result.as_ref().err(), out);
+    report(config, replica, reason, reply.result.as_ref().err(), publisher);
     saved
 }
 
-async fn keep_alive(replica: &mut Replica, lease: &Lease) -> Infallible {
+async fn renew_lease(replica: &mut Replica, lease: &Lease, mut renewed_at: Instant) -> Infallible {
     loop {
-        sleep(LEASE_RENEWAL).await;
-        // While the store is down, nobody can break the lease either.
+        // Counted from the start of the last write, so that a slow store does not stretch the gap.
+        sleep_until(renewed_at + LEASE_RENEWAL).await;
+        renewed_at = Instant::now();
+        // A failure can be ignored: while the store is down, nobody can break the lease either.
         let _ = replica.renew(lease).await;
     }
 }
@@ -87,7 +94,7 @@ fn issue(
     warnings: &mut Warnings,
 ) -> Issued {
     let now = replica.clock.now().latest;
-    let replaced_early = previous.filter(|_| lease.reason == Reason::Scheduled);
+    let replaced_early = previous.filter(|_| matches!(lease.reason, Reason::Scheduled));
     let replaced_early = replaced_early.and_then(|token| token.schedule.expires_at);
     let (schedule, caveat) = match grant.expiry {
         Expiry::At(time) => Schedule::new(time, replaced_early, config.quota, now),
@@ -102,28 +109,28 @@ fn issue(
     Issued { value: grant.token.clone(), serial: lease.serial, issued_at: now, schedule }
 }
 
-/// Answers those for whom the request was made, and those who have come since.
+/// Answers the callers for whom the request was made, and those who have come since.
 fn report(
     config: &Config,
     replica: &Replica,
     reason: Reason,
     failure: Option<&Failure>,
-    out: &mut Publisher,
+    publisher: &mut Publisher,
 ) {
-    out.collect();
-    out.callers.aim_rotations();
-    out.adopt(replica.record().token.as_ref());
+    publisher.collect();
+    // Before the new token is adopted, so that a `rotate` that came meanwhile is satisfied by it.
+    publisher.callers.aim_rotations();
+    publisher.adopt(replica.record().token.as_ref());
     let Some(failure) = failure else {
-        out.callers.token_arrived(reason);
-        out.steady(replica);
-        // Anyone left would only cause the same request again.
+        publisher.steady(replica);
+        // A good token has satisfied them all. Anyone who is left would only cause the same request again.
         let message = "Clear's new token is the same as the last, or expired as it arrived; \
                        check the API client's token lifetime";
-        return out.callers.deny_askers(&Error::new(ErrorKind::BadReply, message));
+        return publisher.callers.deny_askers(&Error::new(ErrorKind::BadReply, message));
     };
     telemetry::failed(&config.name, reason, &failure.error, failure.sent);
     let error = replica.fault().unwrap_or_else(|| failure.error.clone());
-    out.warnings.fault(&error);
-    let wait = replica.restraints(true, Duration::MAX).wait(replica.clock.now());
-    out.fail(replica, wait, error);
+    publisher.warnings.fault(&error);
+    let wait = replica.limits(Duration::MAX).wait(replica.clock.now());
+    publisher.fail(replica, wait, error);
 }

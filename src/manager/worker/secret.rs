@@ -1,16 +1,15 @@
-//! When a secret that can change is read again.
+//! Reads a secret's file or callback again from time to time, so that it can be replaced while we run.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::{
-    api::secret::Secret,
-    error::Error,
-    limits::{SECRET_POLL, TROUBLED_SECRET_POLL},
-    telemetry::Warnings,
-    util::credential::Credential,
-};
+use crate::{api::secret::Secret, error::Error, telemetry::Warnings, util::credential::Credential};
+
+/// The secret is read at the first step after this much time, and so at least once a minute.
+const SECRET_POLL: Duration = Duration::from_secs(25);
+/// The same while something is wrong, since a new secret may be the fix.
+const TROUBLED_SECRET_POLL: Duration = Duration::from_secs(5);
 
 pub(super) struct SecretWatch {
     secret: Secret,
@@ -52,12 +51,13 @@ impl SecretWatch {
         }
     }
 
-    /// Has the next step read it.
+    /// Makes the next step read the secret.
     pub fn expire(&mut self) {
         self.read_at = None;
     }
 
-    /// Says whether this step has read it, as one that requests a token must. If not, the next will.
+    /// Whether this step has read the secret. If not, the next step will. A token request needs a fresh
+    /// read, so that none is spent on a secret that has just been replaced.
     pub fn confirm(&mut self) -> bool {
         if !self.read_in_this_step {
             self.expire();

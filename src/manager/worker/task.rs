@@ -19,20 +19,21 @@ use tokio::{
 };
 
 use super::{Worker, poll};
-use crate::{
-    error::Error,
-    limits::{STALL, STALL_IN_FLIGHT},
-    manager::shared::Shared,
-    util::sync::lock,
-};
+use crate::{error::Error, manager::shared::Shared, util::sync::lock};
+
+/// How long a runtime may leave the worker unpolled before another takes it over.
+const STALL: Duration = Duration::from_millis(100);
+/// The same during a token request, whose reply a takeover would lose.
+const STALL_IN_FLIGHT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Task {
-    /// Locked for as long as its future exists.
+    /// The worker's future holds this lock for as long as it exists, so only one can run.
     worker: Arc<tokio::sync::Mutex<Worker>>,
-    /// Where the future is, if that is a runtime that can stall.
+    /// The runtime that has the future, if it is a current-thread one, which can stall.
     host: Mutex<Option<(runtime::Id, Weak<Mutex<Spawned>>)>>,
 }
 
+/// The worker's future, kept where a caller on another runtime can take it away.
 struct Spawned {
     future: Option<BoxFuture<'static, ()>>,
     waker: Option<Waker>,
@@ -51,16 +52,18 @@ impl Task {
         let host = lock(&self.host).clone().filter(|(id, _)| *id != runtime.id());
         let foreign = host.and_then(|(_, spawned)| spawned.upgrade());
         if let Some(spawned) = &foreign {
-            let patience = if shared.has_unsaved() { STALL_IN_FLIGHT } else { STALL };
-            // Dropped here, outside the lock, which frees the worker.
-            drop(take_if_stalled(spawned, patience));
+            let limit = if shared.has_unsaved() { STALL_IN_FLIGHT } else { STALL };
+            // Dropping the future unlocks the worker. That happens here, after `spawned` is unlocked.
+            drop(take_if_stalled(spawned, limit));
         }
         let Ok(worker) = self.worker.clone().try_lock_owned() else {
-            // It may also be starting on another runtime just now, so no caller waits blindly.
+            // It is running. Even so the caller must come back: the worker may be starting on another
+            // runtime just now, which is not in `host` yet and may stall.
             return if foreign.is_some() { STALL } else { STALL_IN_FLIGHT };
         };
 
-        // Made outside the future, so that it is dropped even if that is never polled.
+        // `Running` is made outside the future, so that its `Drop` runs even if the runtime shuts down
+        // before the first poll.
         let future = Running(Some(worker)).run(runtime.id()).boxed();
         let spawned =
             Arc::new(Mutex::new(Spawned { future: Some(future), waker: None, woken_at: None }));
@@ -75,15 +78,16 @@ impl Task {
     }
 }
 
-/// Wakes the task, and takes its future if it has not responded to that within `patience`.
-fn take_if_stalled(spawned: &Mutex<Spawned>, patience: Duration) -> Option<BoxFuture<'static, ()>> {
-    // It is locked while it is polled.
+/// Wakes the task, and takes its future if it has not responded to that within `limit`.
+fn take_if_stalled(spawned: &Mutex<Spawned>, limit: Duration) -> Option<BoxFuture<'static, ()>> {
+    // The lock is held during a poll, and a task that is being polled has not stalled.
     let mut spawned = spawned.try_lock().ok()?;
     spawned.waker.take().into_iter().for_each(Waker::wake);
     let waited = spawned.woken_at.get_or_insert_with(Instant::now).elapsed();
-    spawned.future.take_if(|_| waited >= patience)
+    spawned.future.take_if(|_| waited >= limit)
 }
 
+/// The running worker. When it is dropped, waiting callers are let go, and start it again.
 struct Running(Option<OwnedMutexGuard<Worker>>);
 
 impl Running {

@@ -1,22 +1,190 @@
-//! Tells a dead token from a route that refuses good ones.
+//! The 401 rule: whether a refused request means that the token is dead.
 //!
-//! A refusal is a 401, or another of the [`RefusalStatuses`]. It does not say which of the two it
-//! means. Believing every one would let a single bad route spend the quota, and revoke the token
-//! under all the good ones. Believing none would leave a revoked token in use for ever.
+//! A *refusal* is a 401, or another of the [`RefusalStatuses`]. Clear sends the same one for a revoked
+//! token and for a route that this API client may not use. If we believed every refusal, one such
+//! route would spend the quota and revoke the token under every healthy replica. If we believed
+//! none, a revoked token would stay in use for ever. We may not test the token with a request of our
+//! own, so replacing it is a *guess*, and the rule limits guesses by how good their evidence is.
 //!
-//! Requests note each success in [`Successes`], with no lock. The worker keeps a [`History`] of the
-//! refusals. Together they give the evidence for one refusal, and [`rule`] alone gives the verdict.
+//! # The rule
+//!
+//! The shared record counts guesses, for the fleet and for each route, and each count falls by about
+//! one an hour. A replica is *established* once its calls have succeeded for a minute, until none has
+//! for 8 minutes. A route is *suspect* for 3 hours after it has refused a token that was good.
+//!
+//! 1. Any refusal is believed if the fleet's count is zero, a lost token request may have revoked
+//!    the token, or the token is 2 hours old (8 minutes while no replica is established).
+//! 2. Otherwise a suspect route must have accepted this token, and then only refused it for 3 s. At a
+//!    fleet count of 3 it needs 30 s, and above that it is ignored.
+//! 3. While a replica is established, only a route that has worked on an established replica goes on
+//!    to step 4. Any other is believed if it has made no guess lately, and the fleet's count is under 3
+//!    (4 on an established replica, 5 if the route has worked).
+//! 4. The refusal is believed at once if the route's count is zero and the fleet's is under 5, and
+//!    otherwise if the route has no success while we hold the caller for 3 s. If guesses have piled
+//!    up (see [`needs_long_streak`]), the route must have worked, and then only refused for 30 s.
+//!
+//! # Why it holds
+//!
+//! Steps 1 to 3 stop at a fleet count of 5, so they make at most 24 + 5 guesses a day, however many
+//! processes come and go. They cannot block step 4, which is how an established replica recovers from
+//! a revocation in 3 s. A route that misleads step 4 raises its own count until we stop acting on
+//! its refusals. It then accepts a token that it has refused, and so becomes suspect.
+//!
+//! [`judge`] is the rule, and is pure. The worker's `traffic` module gathers its [`Evidence`].
 
-mod history;
+mod guesses;
 mod route;
-mod rule;
 mod statuses;
-mod successes;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
 
 pub(crate) use self::{
-    history::{History, Refusal},
-    route::Route,
-    rule::{FleetEvidence, Ground, Verdict},
+    guesses::{Guess, Guesses, RouteGuesses},
+    route::{Route, RouteId, RouteKey},
     statuses::RefusalStatuses,
-    successes::Successes,
 };
+use crate::util::time::MINUTE;
+
+/// How long a replica's calls must succeed before it is established.
+pub(crate) const ESTABLISHED_AFTER: Duration = MINUTE;
+/// How long others defer to an established replica that has gone quiet, and the age at which any
+/// refusal replaces a token after that. It is inside the ten minutes that recovery may take, and
+/// longer than the budget takes to earn a request, so these guesses never drain it.
+pub(crate) const QUIET_PERIOD: Duration = Duration::from_secs(8 * 60);
+/// The longest that a caller is held. It leaves 2 s of the promised 5 s for the token request.
+pub(crate) const HOLD: Duration = Duration::from_secs(3);
+/// Longer than a hold, so the first refusals go back to their callers. That gives a route which
+/// refuses only some requests the chance to show it, by accepting the same token again.
+const LONG_STREAK: Duration = Duration::from_secs(30);
+/// An established replica may call only routes that check no token, and so never see a revocation.
+/// This bounds the others' wait. It is over an hour, so that the fleet's count still drains.
+const OLD_TOKEN: Duration = Duration::from_secs(2 * 60 * 60);
+
+/// Everything that bears on one refusal of the token in use.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Evidence {
+    pub token_age: Duration,
+    pub token_may_be_revoked: bool,
+    pub established: Established,
+    pub fleet_guesses: u32,
+    pub route_guesses: u32,
+    /// Lasts longer than `route_guesses`; see [`Guesses::has_guessed_lately`].
+    pub route_guessed_lately: bool,
+    pub route_is_suspect: bool,
+    pub route_success: LastSuccess,
+    /// How long the route has refused every request from this replica.
+    pub route_streak: Duration,
+    /// How long this request's caller has been held.
+    pub held_for: Duration,
+    /// Another route has succeeded since the refusal. That proves little: it may check no token.
+    pub other_route_succeeded: bool,
+}
+
+/// Which replica is established. If several are, this one comes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Established {
+    #[default]
+    Nobody,
+    AnotherReplica,
+    ThisReplica,
+}
+
+/// When the refused route last succeeded on this replica.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LastSuccess {
+    #[default]
+    Never,
+    WithEarlierToken,
+    WithThisToken,
+    SinceRefusal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Replace(Counted),
+    /// Hold the caller for this long, and judge again.
+    Hold(Duration),
+    /// Keep the token, and hand the refusal to the caller.
+    Keep,
+}
+
+/// Which counts a replacement raises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Counted {
+    /// The lost request that makes it necessary was counted already.
+    Nowhere,
+    /// No replica is established, so there is none to protect. Raising the fleet's count all through
+    /// an outage at Clear would only slow the first recovery after it.
+    ForRoute,
+    ForRouteAndFleet,
+}
+
+pub(crate) fn judge(evidence: &Evidence) -> Verdict {
+    let &Evidence { established, fleet_guesses, route_guesses, route_success, .. } = evidence;
+    let has_worked = route_success != LastSuccess::Never;
+    let replace_if = |believed| match believed {
+        true => Verdict::Replace(Counted::ForRouteAndFleet),
+        false => Verdict::Keep,
+    };
+
+    if route_success == LastSuccess::SinceRefusal {
+        return Verdict::Keep;
+    }
+
+    // Step 1.
+    if evidence.token_may_be_revoked {
+        return Verdict::Replace(Counted::Nowhere);
+    }
+    if fleet_guesses == 0 || evidence.token_age >= OLD_TOKEN {
+        return replace_if(true);
+    }
+    if established == Established::Nobody && evidence.token_age >= QUIET_PERIOD {
+        return Verdict::Replace(Counted::ForRoute);
+    }
+
+    // Step 2.
+    if evidence.route_is_suspect {
+        let streak = if fleet_guesses < 3 { HOLD } else { LONG_STREAK };
+        let has_stopped =
+            route_success == LastSuccess::WithThisToken && evidence.route_streak >= streak;
+        return replace_if(has_stopped && fleet_guesses <= 3);
+    }
+
+    // Step 3.
+    let is_first_guess = !evidence.route_guessed_lately;
+    match (established, has_worked) {
+        (Established::AnotherReplica, false) => {
+            return replace_if(is_first_guess && fleet_guesses < 3);
+        }
+        (Established::ThisReplica, false) => {
+            return replace_if(is_first_guess && fleet_guesses < 4);
+        }
+        (Established::AnotherReplica, true) => {
+            return replace_if(route_guesses == 0 && fleet_guesses < 5);
+        }
+        (Established::ThisReplica, true) | (Established::Nobody, _) => {}
+    }
+
+    // Step 4.
+    if route_guesses == 0 && fleet_guesses < 5 {
+        replace_if(true)
+    } else if needs_long_streak(evidence) {
+        replace_if(has_worked && evidence.route_streak >= LONG_STREAK)
+    } else if evidence.held_for < HOLD {
+        Verdict::Hold(HOLD - evidence.held_for)
+    } else {
+        replace_if(true)
+    }
+}
+
+/// Whether a hold is too little evidence, because the route's count is at its limit, or because two
+/// lesser doubts come together.
+fn needs_long_streak(evidence: &Evidence) -> bool {
+    let fleet_is_at_limit = evidence.fleet_guesses >= guesses::FLEET.limit;
+    let never_worked = evidence.route_success == LastSuccess::Never;
+    evidence.route_guesses >= guesses::ROUTE.limit
+        || (fleet_is_at_limit && evidence.route_guesses > 0)
+        || (evidence.other_route_succeeded && (fleet_is_at_limit || never_worked))
+}

@@ -1,6 +1,4 @@
-//! Which requests count as calls of one route.
-
-use std::hash::{DefaultHasher, Hash, Hasher};
+//! Which requests the 401 rule treats as calls of one route.
 
 use http::Method;
 
@@ -13,19 +11,44 @@ pub(crate) struct Route<'a> {
 
 /// A hash of a route. A collision costs at most a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct RouteId(pub(super) u64);
+pub(crate) struct RouteId(pub u64);
+
+/// What the record files a route's guesses under.
+///
+/// One path can work for one process and always refuse another, as when the two file for different
+/// legal entities. Their guesses are kept apart, so that the second cannot discredit the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RouteKey {
+    pub id: RouteId,
+    /// The route had worked for the process that made the guess.
+    pub has_worked: bool,
+}
+
+impl RouteId {
+    /// Stands for whichever route the app meant in a call to `report_refused`.
+    pub const REPORTED: Self = Self(0);
+    /// Stands for the route of a replica that could not replace the token, and asks another to.
+    pub const ON_ANOTHER_REPLICA: Self = Self(1);
+}
 
 impl Route<'_> {
-    /// The same for paths that differ only in their ids, such as `/status/17` and `/status/a9`.
+    /// The same for paths that differ only in their ids, such as `/status/17` and `/status/a9`. A
+    /// segment with a digit is taken for an id, unless it is a version such as `v2`.
     pub fn id(self) -> RouteId {
-        let mut hasher = DefaultHasher::new();
-        self.method.hash(&mut hasher);
+        // FNV-1a, because ids are stored, and the standard hasher may change between Rust releases.
+        let mut hash = 0xcbf2_9ce4_8422_2325_u64;
+        let mut write = |bytes: &[u8]| {
+            for &byte in bytes {
+                hash = (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+            }
+        };
+        write(self.method.as_str().as_bytes());
         for segment in self.path.split(|&byte| byte == b'/') {
             let is_id = segment.iter().any(u8::is_ascii_digit) && !matches!(segment, [b'v', _]);
-            hasher.write(if is_id { b"0" } else { segment });
-            hasher.write_u8(b'/');
+            write(if is_id { b"0" } else { segment });
+            write(b"/");
         }
-        RouteId(hasher.finish())
+        RouteId(hash)
     }
 }
 
@@ -36,6 +59,12 @@ mod tests {
     fn id(line: &str) -> RouteId {
         let (method, path) = line.split_once(' ').unwrap();
         Route { method: &method.parse().unwrap(), path: path.as_bytes() }.id()
+    }
+
+    /// Ids are stored in the record, where a build that hashed differently would not find them.
+    #[test]
+    fn an_id_is_the_same_in_every_build() {
+        assert_eq!(id("GET /status/17"), RouteId(0xbcb9_4dc6_64b8_2616));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The statuses that may mean a dead token.
+//! The statuses that count as a refusal, and so may mean a dead token. By default only 401 does.
 
 use http::StatusCode;
 

@@ -1,26 +1,28 @@
-//! Which requests succeed, gathered without a lock.
+//! Which requests succeed, noted without a lock, as evidence for the 401 rule.
 //!
-//! Each refusal and each new token takes the next sequence number, and each request notes the latest
-//! number as it leaves. A success with number *n* so shows that the token was accepted after event
-//! *n*. In steady traffic all of this is only read, so it costs no contention.
+//! The rule asks questions such as "has this route succeeded since that refusal?". Reading a clock or
+//! writing a shared value on every success would slow the layer down. So events are put in order by a
+//! *sequence number*. Each refusal and each new token takes the next number, and each request notes the
+//! latest one as it leaves. A success with number *n* shows that the token was accepted after event *n*.
+//! In steady traffic the numbers do not change, so requests only read them.
 //!
-//! Telling a request's route takes time, and routes matter only while a refusal would be doubted. At
-//! other times they are noted for a limited number of successes between two of the worker's steps.
+//! Working out a request's route costs a hash of its path. While the fleet has no guess on record, any
+//! refusal is believed and routes hardly matter, so they are noted only for a sample of the successes.
 
 use std::sync::atomic::{
     AtomicBool, AtomicU32, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 
-use super::route::{Route, RouteId};
+use crate::policy::refusal::{Route, RouteId};
 
 /// More routes than Clear has in any one product. Past this, the least recent are forgotten.
-pub(super) const ROUTES: usize = 64;
-/// How many cells a route may be in.
+const ROUTES: usize = 64;
+/// The routes form an open-addressed hash table, in which each may be in any of this many cells.
 const PROBES: usize = 8;
 /// A cell holds the top bits of a route's hash, and in these bits its latest sequence number.
 const SEQUENCE_MASK: u64 = (1 << 44) - 1;
-/// More calls than Clear's rate limits allow between two of the worker's steps.
+/// The size of a sample: more calls than Clear's rate limits allow between two of the worker's steps.
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
@@ -59,7 +61,7 @@ impl Successes {
     }
 
     /// Notes a success, and says whether the worker should be woken for it.
-    #[inline(always)]
+    #[inline]
     pub fn record(&self, sequence: u64, route: Route<'_>) -> bool {
         let is_wanted = self.samples_left.load(Relaxed) > 0 || self.latest.load(Relaxed) < sequence;
         is_wanted && self.record_route(sequence, route)
@@ -87,16 +89,17 @@ impl Successes {
     }
 
     /// `None` for a route that is not known to have worked.
-    pub(super) fn latest_on(&self, route: RouteId) -> Option<u64> {
+    pub fn latest_on(&self, route: RouteId) -> Option<u64> {
         self.cell_of(route).map(|(_, latest)| latest)
     }
 
-    /// Set before refusals are judged, so that a success is either seen then or wakes the worker.
+    /// Set this before judging refusals. A success then either comes early enough to be seen by the
+    /// judging, or late enough to see the flag and wake the worker.
     pub fn set_watched(&self, watched: bool) {
         self.watched.store(watched, SeqCst);
     }
 
-    /// Has the route of every success noted from now on, or else only of a new sample.
+    /// Whether to note the route of every success from now on, or only those of a new sample.
     pub fn note_all_routes(&self, all: bool) {
         self.samples_left.store(if all { UNLIMITED } else { SAMPLES }, SeqCst);
     }

@@ -1,0 +1,238 @@
+//! What a failed token request means for this replica, and for the others.
+//!
+//! Some faults would meet any replica, such as a wrong secret. Their back-off goes into the record and
+//! binds everyone. Others may come from where one process runs, such as an address that is off Clear's
+//! allow-list. If those bound everyone, one broken replica would stop the fleet. So their back-off
+//! stays in that process's memory, and the record gets only a note, a [`ReplicaFailure`].
+
+use std::time::Duration;
+
+use super::{Record, Replica, lease::LeaseId, record::Outcome};
+use crate::{
+    error::{Error, ErrorKind, Failure, Report},
+    policy::{
+        self, Backoff, Fault, LONGEST_BACKOFF, Limits, Priority, Reason, refusal::Established,
+    },
+    util::time::Time,
+};
+
+/// How long a note counts as current. A replica that is still failing has renewed it by then.
+const NOTE_LIFETIME: Duration = LONGEST_BACKOFF.saturating_mul(2);
+
+/// The record's note of the last failure that may have been one replica's own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ReplicaFailure {
+    pub at: Time,
+    /// The record's `retry_id` at the time. A later `retry_now` ends the spacing between tries.
+    pub retry_id: Option<u64>,
+    /// The token that was to be replaced. The note means nothing once that has happened.
+    pub token_serial: Option<i64>,
+    /// How many replicas have met a lost or unreadable reply, not counting rotations.
+    pub replicas_failed: u32,
+    /// How many of those had proven themselves before.
+    pub proven_replicas_failed: u32,
+    pub token_may_be_revoked: bool,
+    /// The token was expired or refused, so the replica asks any other to replace it.
+    pub token_is_needed: bool,
+    /// `None` if the replica died.
+    pub error: Option<Report>,
+}
+
+/// What one process remembers of its own token requests. A restart forgets it.
+#[derive(Default)]
+pub(super) struct OwnRequests {
+    pub has_got_token: bool,
+    /// Its own back-off, and the serial of the token that it failed to replace.
+    pub backoff: Option<(Backoff, Option<i64>)>,
+    /// The lease under which it last set the fleet's back-off.
+    fleet_backoff: Option<LeaseId>,
+    retry_id: Option<u64>,
+}
+
+impl OwnRequests {
+    /// Ends its back-off if any replica has called `retry_now` since the last look.
+    pub fn obey_retry(&mut self, record: &Record) {
+        if record.retry_id.is_some() && record.retry_id != self.retry_id {
+            (self.backoff, self.retry_id) = (None, record.retry_id);
+        }
+    }
+}
+
+impl Record {
+    /// Whether Clear may have issued a token that nobody received, which revoked the one in the record.
+    pub fn token_may_be_revoked(&self) -> bool {
+        // Version 0.1.0 stores a lost reply as the fleet's back-off, and writes no note.
+        let old_style = self.backoff.as_ref().filter(|_| self.fleet_backoff().is_none());
+        old_style.is_some_and(|(backoff, _)| backoff.may_have_revoked())
+            || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
+    }
+
+    /// Notes a request whose reply nobody will ever read.
+    pub(super) fn note_abandoned_request(&mut self, now: Time) {
+        let note = ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) };
+        self.last_failure = Some(note);
+    }
+
+    /// A note for a failure at `now`, which keeps what is known from earlier ones.
+    pub(super) fn next_failure(&self, now: Time) -> ReplicaFailure {
+        ReplicaFailure {
+            at: now,
+            retry_id: self.retry_id,
+            token_serial: self.token_serial(),
+            token_is_needed: false,
+            error: None,
+            ..self.open_failure().cloned().unwrap_or_default()
+        }
+    }
+
+    /// The last failure, unless a token has come since.
+    fn open_failure(&self) -> Option<&ReplicaFailure> {
+        self.last_failure.as_ref().filter(|note| note.token_serial == self.token_serial())
+    }
+}
+
+impl Replica {
+    /// What holds back this replica's next token request. `wanted_for` is how long it has been free to
+    /// make one, with nobody holding the lease.
+    pub fn limits(&self, wanted_for: Duration) -> Limits {
+        let (record, now, priority) = (&self.record, self.clock.now().latest, self.priority());
+        let note = record.open_failure();
+
+        // With no sign of a better or a worse replica, there is nobody to give a head start to.
+        let has_rivals = note.is_some() || self.established() == Established::AnotherReplica;
+        let gives_way = has_rivals && self.stored.is_shared() && !self.is_offline();
+        let head_start = if gives_way { policy::head_start(priority) } else { Duration::ZERO };
+
+        // A proven replica is not slowed by others' failures, which say nothing about Clear.
+        let spacing = note.filter(|it| it.retry_id == record.retry_id).map(|note| {
+            let is_proven = priority == Priority::Proven;
+            let failed = if is_proven { note.proven_replicas_failed } else { note.replicas_failed };
+            // The distance either way, so that a clock which is put back cannot stretch the wait.
+            policy::spacing(failed).saturating_sub(now.since(note.at).max(note.at.since(now)))
+        });
+
+        let own = self.own.backoff.as_ref().map(|(backoff, _)| backoff.clone());
+        Limits {
+            quota: self.quota,
+            budget: record.budget,
+            priority,
+            backoff: own.into_iter().chain(self.fleet_backoff()).max_by_key(|it| it.until),
+            delay: head_start.saturating_sub(wanted_for).max(spacing.unwrap_or_default()),
+        }
+    }
+
+    fn priority(&self) -> Priority {
+        match &self.own.backoff {
+            // A failure to connect costs nothing, so it is no reason to hold the reserve back.
+            Some((backoff, _)) if backoff.fault != Fault::Unreachable => Priority::Failed,
+            _ if self.own.has_got_token || self.is_established => Priority::Proven,
+            _ => Priority::Unproven,
+        }
+    }
+
+    /// Forgets this replica's old back-off, and with it the low priority. Call it while no token is
+    /// wanted: a replica that still wants one keeps its back-off, so that the next one doubles.
+    pub fn forget_old_backoff(&mut self) {
+        let now = self.clock.now().latest;
+        self.own.backoff.take_if(|(backoff, _)| !backoff.is_recent(now));
+    }
+
+    /// Whether another replica has failed to replace a token that it found dead, and this one might
+    /// do better.
+    pub fn is_asked_to_help(&self) -> bool {
+        let note = self.record.open_failure().filter(|_| self.own.backoff.is_none());
+        note.is_some_and(|note| note.token_is_needed && self.is_current(note.at))
+    }
+
+    /// The fault that stands between this replica and the next token.
+    pub fn fault(&self) -> Option<Error> {
+        let own = self.own.backoff.iter().filter(|(_, token)| *token == self.record.token_serial());
+        let backoffs = own.map(|(backoff, _)| backoff.clone()).chain(self.fleet_backoff());
+        let latest = backoffs.max_by_key(|it| it.until);
+        latest.filter(|it| it.is_recent(self.clock.now().latest)).map(|it| it.error())
+    }
+
+    /// Another replica's fault, if the fleet may lack a live token because of it.
+    pub fn fault_elsewhere(&self) -> Option<Error> {
+        let (record, now) = (&self.record, self.clock.now().latest);
+        let note = record.open_failure();
+        let noted = note.and_then(|it| Some((it.error.as_ref()?, it.at)));
+        let old_style = record.backoff.as_ref().map(|(it, _)| (&it.error, record.budget.last_at));
+        let is_wanted = record.schedule().is_none_or(|it| it.is_due(now) || it.is_expired(now))
+            || note.is_some_and(|it| it.token_is_needed);
+        if let Some((report, at)) =
+            noted.or(old_style).filter(|it| is_wanted && self.is_current(it.1))
+        {
+            return Some(Error::from_report(read_from_store(report.clone(), at)));
+        }
+        let is_in_doubt = record.token_may_be_revoked() || self.lease_is_overdue();
+        (is_in_doubt && record.token.is_some()).then(|| {
+            let message = "a token request got no usable reply, and may have revoked the stored token; \
+                           the next 401, `clear-auth token` or `settled_token()` replaces it";
+            Error::new(ErrorKind::Transport, message)
+        })
+    }
+
+    /// Starts or lengthens the back-off that `failure` calls for, and gives what the record must learn.
+    pub(super) fn back_off(
+        &mut self,
+        failure: &Failure,
+        lease: LeaseId,
+        reason: Reason,
+    ) -> Outcome {
+        if !failure.affects_fleet {
+            let (note, may_have_revoked) = self.back_off_alone(failure, reason);
+            return Outcome::ReplicaFailed { failure: note, sent: failure.sent, may_have_revoked };
+        }
+        self.own.fleet_backoff = Some(lease);
+        let previous = self.record.fleet_backoff().map(|(backoff, _)| backoff);
+        let now = self.clock.now().latest;
+        Outcome::FleetFailed(Backoff::after(previous, failure, self.quota, now, fastrand::f64()))
+    }
+
+    /// Gives the note for the others, and whether this failure may have revoked the token.
+    pub(super) fn back_off_alone(
+        &mut self,
+        failure: &Failure,
+        reason: Reason,
+    ) -> (ReplicaFailure, bool) {
+        let now = self.clock.now().latest;
+        let previous = self.own.backoff.as_ref().map(|(backoff, _)| backoff);
+        let backoff = Backoff::after(previous, failure, self.quota, now, fastrand::f64());
+        let may_have_revoked = backoff.may_have_revoked();
+
+        let mut note = self.record.next_failure(now);
+        note.error = Some(backoff.error.clone());
+        note.token_is_needed = matches!(reason, Reason::Expired | Reason::Refused(_));
+        note.token_may_be_revoked |= may_have_revoked;
+        if may_have_revoked && previous.is_none() && !matches!(reason, Reason::Rotation) {
+            let was_proven = self.priority() == Priority::Proven;
+            note.replicas_failed = note.replicas_failed.saturating_add(1);
+            note.proven_replicas_failed =
+                note.proven_replicas_failed.saturating_add(was_proven.into());
+        }
+        self.own.backoff = Some((backoff, self.record.token_serial()));
+        (note, may_have_revoked)
+    }
+
+    fn is_current(&self, noted_at: Time) -> bool {
+        self.clock.now().latest.since(noted_at) < NOTE_LIFETIME
+    }
+
+    fn fleet_backoff(&self) -> Option<Backoff> {
+        let (backoff, lease) = self.record.fleet_backoff()?;
+        let requested_at = self.record.budget.last_at;
+        let mut backoff = backoff.clone();
+        if self.own.fleet_backoff != Some(*lease) {
+            backoff = backoff.capped(requested_at, self.quota);
+            backoff.error = read_from_store(backoff.error, requested_at);
+        }
+        Some(backoff)
+    }
+}
+
+/// Marks an error as another process's, so that nobody looks for its cause in this one.
+fn read_from_store(mut report: Report, at: Time) -> Report {
+    report.message = format!("read from the token store, from {at}: {}", report.message);
+    report
+}
