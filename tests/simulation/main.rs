@@ -3,6 +3,7 @@
 //! The full runs are `cargo test --profile bench --test simulation -- --ignored --nocapture`.
 
 mod fleet;
+mod random_fleet;
 mod single;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,0 +1,224 @@
+//! The guarantees of docs/faults.md, checked against the log of one run.
+
+use std::{collections::HashMap, ops::Range, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{
+    plan::{Life, Member, Plan},
+    process::{Call, Log, World},
+};
+use crate::support::{DAY, HOUR, MINUTE, SECOND};
+
+/// The longest pause in its traffic through which a replica stays established.
+const LONGEST_GAP: Duration = Duration::from_secs(7 * 60);
+
+/// The worst that a set of runs saw, and how often each guarantee was put to the test.
+#[derive(Debug, Default)]
+pub struct Figures {
+    pub requests_in_a_day: usize,
+    pub good_tokens_replaced_in_a_day: usize,
+    pub established: Waits,
+    pub lone: Waits,
+    pub others: Waits,
+    /// Others, while calls succeed on a route that checks no token.
+    pub others_when_hidden: Waits,
+}
+
+#[derive(Debug, Default)]
+pub struct Waits {
+    pub checked: usize,
+    pub longest: Duration,
+}
+
+pub struct Run<'a> {
+    pub plan: &'a Plan,
+    pub world: &'a World,
+    pub log: &'a Log,
+    pub revocations: &'a [Instant],
+}
+
+impl Run<'_> {
+    /// Gives the first guarantee that was broken.
+    pub fn check(&self, figures: &mut Figures) -> Result<(), String> {
+        let requests = self.world.model.peak(DAY);
+        figures.requests_in_a_day = figures.requests_in_a_day.max(requests);
+        if requests > 288 {
+            return Err(format!("1: {requests} token requests in a day"));
+        }
+        let established = self.established_spans();
+        self.check_good_tokens(&established, figures)?;
+        self.check_quick_recovery(&established, figures)?;
+        self.check_everyone_else(figures)
+    }
+
+    fn check_good_tokens(&self, established: &Spans, figures: &mut Figures) -> Result<(), String> {
+        let mut times = self.world.model.state().good_tokens_replaced.clone();
+        times.retain(|time| established.values().flatten().any(|span| span.contains(time)));
+        let in_a_day_from = |first| times.partition_point(|it| *it < times[first] + DAY) - first;
+        let most = (0..times.len()).map(in_a_day_from).max().unwrap_or(0);
+        figures.good_tokens_replaced_in_a_day = figures.good_tokens_replaced_in_a_day.max(most);
+        if most > 30 {
+            let times: Vec<_> = times.iter().map(|time| self.seconds(*time)).collect();
+            return Err(format!("2: {most} good tokens were replaced in a day: {times:?}"));
+        }
+        Ok(())
+    }
+
+    /// Every call of an established or a lone process, and not only the first after a revocation.
+    fn check_quick_recovery(&self, spans: &Spans, figures: &mut Figures) -> Result<(), String> {
+        let mut failing_since = HashMap::new();
+        for call in self.log.calls.iter().filter(|it| self.is_set_up_correctly(it)) {
+            let began = *failing_since.entry((call.process, &call.path)).or_insert(call.time.start);
+            if call.succeeded {
+                failing_since.remove(&(call.process, &call.path));
+            }
+            let time = began..call.time.end;
+            let own_spans = spans.get(&call.process).map(Vec::as_slice).unwrap_or_default();
+            let member = &self.plan.members[call.member];
+            let (point, waits) = if own_spans.iter().any(|span| span.contains(&began)) {
+                (3, &mut figures.established)
+            } else if self.plan.members.len() == 1 && member.fault.is_none() {
+                (4, &mut figures.lone)
+            } else {
+                continue;
+            };
+            if self.was_paused(call.process, &time) || (point == 4 && cries_wolf(member)) {
+                continue;
+            }
+            let first_try = call.time.start == began && call.succeeded;
+            if first_try && time.end - time.start < SECOND / 20 {
+                continue;
+            }
+            let wait = time.end - time.start - self.others_in_flight(call.process, &time);
+            waits.note(wait, SECOND * 5).map_err(|wait| self.failure(point, call, wait))?;
+        }
+        Ok(())
+    }
+
+    /// A member that is set up correctly, across its processes.
+    fn check_everyone_else(&self, figures: &mut Figures) -> Result<(), String> {
+        let mut failing_since = HashMap::new();
+        for call in self.log.calls.iter().filter(|it| self.is_set_up_correctly(it)) {
+            if call.succeeded {
+                failing_since.remove(&call.member);
+                continue;
+            }
+            let first_failure = *failing_since.entry(call.member).or_insert(call.time.end);
+            let now = call.time.start;
+            let revocation = self.revocations.iter().copied().filter(|it| *it <= now).max();
+            let since = first_failure.max(revocation.unwrap_or(first_failure));
+            let since = self.end_of_faults(call.member).map_or(since, |end| since.max(end));
+            let is_hidden = {
+                let successes = &self.log.unchecked_successes;
+                let latest = successes[..successes.partition_point(|it| *it <= now)].last();
+                latest.is_some_and(|time| *time + MINUTE * 10 > since)
+            };
+            let (waits, limit) = match is_hidden {
+                true => (&mut figures.others_when_hidden, HOUR * 2 + MINUTE * 10),
+                false => (&mut figures.others, MINUTE * 10),
+            };
+            waits.note(now - since, limit).map_err(|wait| self.failure(5, call, wait))?;
+        }
+        Ok(())
+    }
+
+    /// When the faults that can keep this member from a token end.
+    ///
+    /// Its own is one. So is that of a member which keeps starting new processes, because nothing
+    /// tells those from a good member's new processes before they have made a token request.
+    fn end_of_faults(&self, member: usize) -> Option<Instant> {
+        let members = self.plan.members.iter().enumerate();
+        let faults = members.filter(|(index, it)| *index == member || restarts(it));
+        faults.filter_map(|(_, it)| Some(self.world.start + it.fault?.ends_after)).max()
+    }
+
+    /// For each process, the times for which its calls had been succeeding for a minute.
+    fn established_spans(&self) -> Spans {
+        let mut runs = Spans::new();
+        let counts = |call: &&Call| {
+            let member = &self.plan.members[call.member];
+            // A member whose fault has been fixed may still be waiting out its back-off.
+            let fixed = member.fault.map_or(Duration::ZERO, |it| it.ends_after + MINUTE * 10);
+            call.succeeded && !member.only_reports && call.time.start >= self.world.start + fixed
+        };
+        for call in self.log.calls.iter().filter(counts) {
+            let runs = runs.entry(call.process).or_default();
+            match runs.last_mut() {
+                Some(run) if call.time.start - run.end <= LONGEST_GAP => run.end = call.time.end,
+                _ => runs.push(call.time.end..call.time.end),
+            }
+        }
+        for (process, runs) in &mut runs {
+            let successes = self.log.calls.iter().filter(|it| it.process == *process);
+            let successes: Vec<_> = successes.filter(counts).map(|it| it.time.end).collect();
+            runs.retain(|run| run.end - run.start >= MINUTE);
+            for run in runs {
+                let first = successes.partition_point(|it| *it < run.start + MINUTE);
+                *run = successes[first]..run.end + MINUTE;
+            }
+        }
+        runs.retain(|_, runs| !runs.is_empty());
+        runs
+    }
+
+    fn is_set_up_correctly(&self, call: &Call) -> bool {
+        let fault = self.plan.members[call.member].fault;
+        fault.is_none_or(|it| call.time.start >= self.world.start + it.ends_after)
+    }
+
+    fn was_paused(&self, process: usize, time: &Range<Instant>) -> bool {
+        let overlaps = |pause: &Range<Instant>| pause.start < time.end && time.start < pause.end;
+        self.log.pauses.iter().any(|(id, pause)| *id == process && overlaps(pause))
+    }
+
+    /// For how much of `time` another process's token request was in flight.
+    fn others_in_flight(&self, process: usize, time: &Range<Instant>) -> Duration {
+        let (mut total, mut counted_until) = (Duration::ZERO, time.start);
+        for (_, request) in self.log.token_requests.iter().filter(|(id, _)| *id != process) {
+            let end = request.end.min(time.end);
+            total += end - request.start.max(counted_until);
+            counted_until = counted_until.max(end.min(request.end)).min(time.end);
+            if request.start >= time.end {
+                break;
+            }
+        }
+        total
+    }
+
+    fn failure(&self, point: u8, call: &Call, wait: Duration) -> String {
+        let Call { member, path, time, .. } = call;
+        let at = self.seconds(time.start);
+        let requests = self.log.token_requests.iter().filter(|(_, it)| it.start < time.end);
+        let requests = Vec::from_iter(requests.map(|(id, it)| (*id, self.seconds(it.start))));
+        let revocations = Vec::from_iter(self.revocations.iter().map(|it| self.seconds(*it)));
+        format!(
+            "{point}: member {member}, in process {}, had waited {wait:?} for {path} at {at} s\n\
+             the last token requests, as (process, second): {:?}\nrevocations: {revocations:?}",
+            call.process,
+            &requests[requests.len().saturating_sub(20)..],
+        )
+    }
+
+    fn seconds(&self, time: Instant) -> u64 {
+        (time - self.world.start).as_secs()
+    }
+}
+
+type Spans = HashMap<usize, Vec<Range<Instant>>>;
+
+impl Waits {
+    fn note(&mut self, wait: Duration, limit: Duration) -> Result<(), Duration> {
+        (self.checked, self.longest) = (self.checked + 1, self.longest.max(wait));
+        if wait <= limit { Ok(()) } else { Err(wait) }
+    }
+}
+
+fn restarts(member: &Member) -> bool {
+    matches!(member.life, Life::Jobs { .. } | Life::RestartLoop { .. })
+}
+
+/// A report names no route, so false ones cannot be told from true ones.
+fn cries_wolf(member: &Member) -> bool {
+    member.only_reports && member.calls(|route| route.refuses_good_tokens())
+}
