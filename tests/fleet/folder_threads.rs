@@ -89,3 +89,24 @@ async fn batches_that_race_lose_no_write() {
         assert_eq!(stores[0].load(key).await.unwrap().value(), Some(&[30][..]));
     }
 }
+
+#[test]
+fn calls_that_are_queued_on_a_stopped_runtime_hold_up_no_other() {
+    let new_runtime = || runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (folder, stopped) = (tempdir().unwrap(), new_runtime());
+    let store = FolderStore::new(&folder);
+    let keys = Vec::from_iter((0..100).map(|n| format!("key{}", n / 2)));
+    let hung = Vec::from_iter(keys.iter().step_by(2).map(|key| Hung::new(folder.path(), key)));
+    for key in keys {
+        let store = store.clone();
+        stopped.spawn(async move { store.load(&key).await.is_ok() });
+    }
+    stopped.block_on(async {
+        for _ in 0..10 {
+            tokio::task::yield_now().await;
+        }
+    });
+    drop(hung);
+    new_runtime().block_on(store.load("key0")).unwrap();
+    stopped.shutdown_background();
+}

@@ -2,7 +2,10 @@
 //!
 //! A system call on a hung disk cannot be cancelled, and keeps its thread after the caller has given
 //! up. So each job holds three permits until it really ends: its record's, one of its folder's and
-//! one of the process's. Retries then wait for a permit, and pile up no threads.
+//! one of its runtime's. Retries then wait for a permit, and pile up no threads.
+//!
+//! Each runtime has permits of its own. A semaphore hands a free permit to its first waiter, so with
+//! shared permits, waiters on a runtime that is no longer driven would keep them from everyone else.
 
 use std::{
     collections::HashMap,
@@ -12,7 +15,10 @@ use std::{
     sync::{Arc, LazyLock, Mutex, Weak},
 };
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::{
+    runtime,
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+};
 
 use super::record::{self, Draft, RecordFile, Swap, Swapped};
 use crate::{
@@ -23,25 +29,29 @@ use crate::{
 /// More than one, because a file system can serve concurrent syncs with one write to its journal.
 const THREADS_PER_FOLDER: usize = 8;
 /// A quarter of Tokio's default pool.
-const THREADS_PER_PROCESS: usize = 128;
+const THREADS_PER_RUNTIME: usize = 128;
 
-/// Kept for the whole process, because an app may make a `FolderStore` for each of its managers.
-static FOLDERS: LazyLock<Registry<Arc<Path>, Folder>> = LazyLock::new(Registry::new);
-static ALL_THREADS: LazyLock<Arc<Semaphore>> =
-    LazyLock::new(|| Arc::new(Semaphore::new(THREADS_PER_PROCESS)));
-/// Advances whenever a job ends, in any folder.
-static ALL_PROGRESS: LazyLock<Progress> = LazyLock::new(Progress::default);
+/// Not kept in the `FolderStore`, because an app may make one of those for each of its managers.
+static RUNTIMES: LazyLock<Registry<runtime::Id, Runtime>> = LazyLock::new(Registry::new);
 
 type Reply<T> = oneshot::Sender<io::Result<T>>;
+type Batch = Vec<(Draft, Reply<Swapped>)>;
 
-/// What the jobs in one folder share.
+/// What the jobs on one runtime share.
+struct Runtime {
+    threads: Arc<Semaphore>,
+    folders: Registry<Arc<Path>, Folder>,
+    progress: Progress,
+}
+
+/// What its jobs in one folder share.
 struct Folder {
     threads: Arc<Semaphore>,
     /// One permit for each record, so that a single hung file holds a single thread.
     records: Registry<Arc<str>, Semaphore>,
     progress: Progress,
     /// The drafts that wait for the next commit. `None` while no thread is committing.
-    drafts: Mutex<Option<Vec<(Draft, Reply<Swapped>)>>>,
+    drafts: Mutex<Option<Batch>>,
 }
 
 /// Runs `work`, which concerns `file` alone.
@@ -74,19 +84,21 @@ async fn spawn<T: Send + 'static>(
     file: &RecordFile,
     job: impl FnOnce(&Folder, OwnedSemaphorePermit, Reply<T>) + Send + 'static,
 ) -> io::Result<T> {
-    let folder = FOLDERS.get(&file.folder, Folder::new);
+    let handle = runtime::Handle::try_current().map_err(io::Error::other)?;
+    let runtime = RUNTIMES.get(&handle.id(), Runtime::new);
+    let folder = runtime.folders.get(&file.folder, Folder::new);
     let record = folder.records.get(&file.key, || Semaphore::new(1));
     let record_permit = wait(&folder.progress, record.acquire_owned()).await?;
     let folder_permit = wait(&folder.progress, folder.threads.clone().acquire_owned()).await?;
-    let process_permit = wait(&ALL_PROGRESS, ALL_THREADS.clone().acquire_owned()).await?;
+    let runtime_permit = wait(&runtime.progress, runtime.threads.clone().acquire_owned()).await?;
 
     let (reply, answer) = oneshot::channel();
     let shared = folder.clone();
-    tokio::task::spawn_blocking(move || {
-        let _held_until_the_job_ends = (folder_permit, process_permit);
+    handle.spawn_blocking(move || {
+        let _held_until_the_job_ends = (folder_permit, runtime_permit);
         job(&shared, record_permit, reply);
         shared.progress.advance();
-        ALL_PROGRESS.advance();
+        runtime.progress.advance();
     });
     wait(&folder.progress, answer).await?
 }
@@ -100,6 +112,16 @@ async fn wait<T, E>(
         Ok(result) => result.map_err(|_| io::ErrorKind::Interrupted.into()),
         Err(NoAnswer(limit)) => {
             Err(io::Error::other(format!("no answer from the disk within {limit:?}")))
+        }
+    }
+}
+
+impl Runtime {
+    fn new() -> Self {
+        Self {
+            threads: Arc::new(Semaphore::new(THREADS_PER_RUNTIME)),
+            folders: Registry::new(),
+            progress: Progress::default(),
         }
     }
 }

@@ -78,6 +78,7 @@ fn a_bad_url_gets_its_cause_and_keeps_its_password() {
         ("mysql://app:hunter@db", "unknown scheme"),
         ("postgres://app:12/hunter@db/erp", "percent-encoded"),
         ("postgres://app:12/a?hunter=2@db/erp", "percent-encoded"),
+        ("postgres://app:a@b/c?hunter=2@db/erp?user=app", "unknown option"),
         ("postgres://app:hunter/erp", "port"),
         ("postgres://app:hunter@db?sslmode=on", "`sslmode`"),
         ("postgres://app:hunter@db?tabel=a", "`tabel`"),

@@ -69,6 +69,7 @@ fn a_bad_url_gets_its_cause_and_keeps_its_password() {
         ("redis://app:12/hunter@cache", "percent-encoded"),
         ("redis://app:12?hunter=2@cache", "percent-encoded"),
         ("redis://app:a@b?hunter=2@cache", "percent-encoded"),
+        ("redis://app:a@b/c?hunter=2@cache/0?user=app", "unknown option"),
         ("redis://app:hunter", "port"),
         ("redis://:hunter@", "no host"),
         ("redis://:hunter@::1", "brackets"),

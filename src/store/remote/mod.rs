@@ -13,8 +13,10 @@ pub(super) mod url;
 
 #[cfg(feature = "redis")]
 pub(super) use self::socket::LOGIN_TIMEOUT;
+#[cfg(any(feature = "redis", feature = "rustls-no-provider"))]
+pub(super) use self::socket::Stream;
 pub(super) use self::{
     link::{Link, Task, retry_once},
     race::first_to_answer,
-    socket::{Host, Stream, within_reply_timeout},
+    socket::{Host, within_reply_timeout},
 };

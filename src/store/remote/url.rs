@@ -127,9 +127,10 @@ impl Url<'_> {
     pub fn unknown_option(&self, name: &str, advice: &str) -> String {
         let mut earlier = self.options().map(|(name, _)| name).take_while(|other| *other != name);
         let is_word = name.len() <= 32 && name.chars().all(|c| c.is_ascii_alphabetic() || c == '_');
+        let may_be_in_login = self.query.find(name) < self.query.rfind('@');
         if earlier.any(|name| name.to_ascii_lowercase().contains("password")) {
             format!("has an unknown option after a password, in which & must be %26; {advice}")
-        } else if is_word {
+        } else if is_word && !may_be_in_login {
             format!("has an unknown option, `{name}`; {advice}")
         } else {
             format!("has an unknown option; {advice}")
