@@ -6,7 +6,7 @@ use clear_auth::{ErrorKind, State, TokenManager};
 use tokio::time::{sleep, timeout};
 
 use crate::support::{
-    DAY, HOUR, MINUTE, SECOND,
+    DAY, MINUTE, SECOND,
     background::{Background, background},
     model::{Fault, Model},
     ms,

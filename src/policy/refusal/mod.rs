@@ -20,8 +20,8 @@
 //!    to step 4. Any other is believed if it has made no guess lately, and the fleet's count is under 3
 //!    (4 on an established replica, 5 if the route has worked).
 //! 4. The refusal is believed at once if the route's count is zero and the fleet's is under 5, and
-//!    otherwise if the route has no success while we hold the caller for 3 s. If guesses have piled
-//!    up (see [`needs_long_streak`]), the route must have worked, and then only refused for 30 s.
+//!    otherwise once the route has only refused for 3 s, for which we hold the caller. At a route count
+//!    of 3 it needs 30 s. In [a few doubtful cases](needs_second_refusal) one refusal is not enough.
 //!
 //! # Why it holds
 //!
@@ -74,7 +74,8 @@ pub(crate) struct Evidence {
     pub route_guessed_lately: bool,
     pub route_is_suspect: bool,
     pub route_success: LastSuccess,
-    /// How long the route has refused every request from this replica.
+    /// The time from the route's first refusal since its last success to this one. It is zero for a
+    /// route that has never worked, since refusing is all that such a route can be expected to do.
     pub route_streak: Duration,
     /// How long this request's caller has been held.
     pub held_for: Duration,
@@ -168,23 +169,25 @@ pub(crate) fn judge(evidence: &Evidence) -> Verdict {
     }
 
     // Step 4.
+    let refused_for = evidence.route_streak + evidence.held_for;
     if route_guesses == 0 && fleet_guesses < 5 {
         replace_if(true)
-    } else if needs_long_streak(evidence) {
-        replace_if(has_worked && evidence.route_streak >= LONG_STREAK)
-    } else if evidence.held_for < HOLD {
-        Verdict::Hold(HOLD - evidence.held_for)
+    } else if route_guesses >= guesses::ROUTE.limit {
+        replace_if(evidence.route_streak >= LONG_STREAK)
+    } else if evidence.route_streak.is_zero() && needs_second_refusal(evidence) {
+        Verdict::Keep
+    } else if refused_for < HOLD {
+        Verdict::Hold(HOLD - refused_for)
     } else {
         replace_if(true)
     }
 }
 
-/// Whether a hold is too little evidence, because the route's count is at its limit, or because two
-/// lesser doubts come together.
-fn needs_long_streak(evidence: &Evidence) -> bool {
+/// Whether two lesser doubts come together. Handing the first refusal back then gives a route that
+/// refuses only some requests the chance to show it, at no cost in tokens.
+fn needs_second_refusal(evidence: &Evidence) -> bool {
     let fleet_is_at_limit = evidence.fleet_guesses >= guesses::FLEET.limit;
     let never_worked = evidence.route_success == LastSuccess::Never;
-    evidence.route_guesses >= guesses::ROUTE.limit
-        || (fleet_is_at_limit && evidence.route_guesses > 0)
+    (fleet_is_at_limit && evidence.route_guesses > 0)
         || (evidence.other_route_succeeded && (fleet_is_at_limit || never_worked))
 }

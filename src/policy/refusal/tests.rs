@@ -67,11 +67,13 @@ fn each_case_gets_its_verdict() {
         ("established_here worked fleet=6 held=3", GUESS),
         ("established_here worked fleet=6 others_succeed held=3", Keep),
         ("established_here worked fleet=6 route=1 held=3", Keep),
+        ("established_here worked fleet=6 route=1 others_succeed streak=1", Hold(SECOND * 2)),
+        ("established_here worked fleet=6 route=1 others_succeed streak=1 held=2", GUESS),
         ("established_here worked fleet=3 route=3 streak=29", Keep),
         ("established_here worked fleet=6 route=3 streak=30 others_succeed", GUESS),
         ("fleet=1 route=1 held=3", GUESS),
         ("fleet=1 route=1 held=3 others_succeed", Keep),
-        ("fleet=3 route=3 streak=99", Keep),
+        ("fleet=3 route=3 held=99", Keep),
     ];
     for (words, expected) in cases {
         assert_eq!(judge(&evidence(words)), expected, "{words}");

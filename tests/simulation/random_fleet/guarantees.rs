@@ -67,13 +67,16 @@ impl Run<'_> {
 
     /// Every call of an established or a lone process, and not only the first after a revocation.
     fn check_quick_recovery(&self, spans: &Spans, figures: &mut Figures) -> Result<(), String> {
-        let mut failing_since = HashMap::new();
+        let mut failing: HashMap<_, Range<Instant>> = HashMap::new();
         for call in self.log.calls.iter().filter(|it| self.is_set_up_correctly(it)) {
-            let began = *failing_since.entry((call.process, &call.path)).or_insert(call.time.start);
-            if call.succeeded {
-                failing_since.remove(&(call.process, &call.path));
-            }
+            // A failed call is made again a second later, and the wait runs from the first try.
+            let earlier = failing.remove(&(call.process, &call.path));
+            let earlier = earlier.filter(|it| call.time.start - it.end < SECOND * 2);
+            let began = earlier.map_or(call.time.start, |it| it.start);
             let time = began..call.time.end;
+            if !call.succeeded {
+                failing.insert((call.process, &call.path), time.clone());
+            }
             let own_spans = spans.get(&call.process).map(Vec::as_slice).unwrap_or_default();
             let member = &self.plan.members[call.member];
             let (point, waits) = if own_spans.iter().any(|span| span.contains(&began)) {
@@ -90,7 +93,10 @@ impl Run<'_> {
             if first_try && time.end - time.start < SECOND / 20 {
                 continue;
             }
-            let wait = time.end - time.start - self.others_in_flight(call.process, &time);
+            let excused = self.others_in_flight(call.process, &time);
+            // A job makes its call only once, so one that fails is not served at all.
+            let is_lost = !call.succeeded && matches!(member.life, Life::Jobs { .. });
+            let wait = if is_lost { Duration::MAX } else { time.end - time.start - excused };
             waits.note(wait, SECOND * 5).map_err(|wait| self.failure(point, call, wait))?;
         }
         Ok(())
