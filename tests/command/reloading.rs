@@ -133,12 +133,11 @@ async fn a_removed_workspace_finishes_its_request_though_that_needs_a_new_token(
 #[tokio::test]
 async fn a_removed_workspaces_token_in_flight_is_saved() {
     let group = Group::start(&["delhi", "pune"]).await;
-    let gateway = group.gateway("--drain-timeout 1").await;
-    group["pune"].fail_next(Fault::Stall(5 * SECOND));
-    let request = format!("GET /whose HTTP/1.1\r\n{TOKEN_HEADER}: {}\r\n\r\n", Group::key("pune"));
-    let abandoned = gateway.send(request).await;
+    let gateway = group.gateway("--upstream-timeout 1").await;
+    group["pune"].fail_next(Fault::Stall(6 * SECOND));
+    // The request gives up first, so that nothing but the token request keeps the workspace open.
+    assert_ne!(gateway.whose(&Group::key("pune")).await, "pune");
     eventually(async || group["pune"].counts().token_requests == 1).await;
-    drop(abandoned);
 
     group.configure(&group.section("delhi"));
     reload(&gateway).await;
