@@ -1,7 +1,7 @@
 //! Turns settings, as people type them, into the checked [`Config`] that a manager runs on.
 //!
 //! All settings end up in a [`Builder`], and [`Builder::build`] in this file checks them. A program
-//! can fill the builder in code. Settings that come as text, from the environment ([`env`]) or a
+//! can fill the builder in code. Settings that come as text, from the environment ([`env`](mod@env)) or a
 //! config file ([`Settings`]), go through the one reader in [`source`], so both have the same rules.
 //!
 //! An error names the setting and never quotes its value, which may be a secret in the wrong place.
