@@ -1,11 +1,13 @@
 #!/usr/bin/env python3
-"""Compares `clear-auth serve` with nginx setting a fixed header. Needs Linux, nginx and wrk.
+"""Compares `clear-auth serve` with nginx setting a fixed header, and with itself for many workspaces.
+
+It needs Linux, nginx and wrk.
 
     cargo build --release --features cli
     benches/gateway.py target/release/clear-auth
 
-Both proxy to one upstream (another nginx) over kept connections, and write a log line for each
-request to a file. Rounds are interleaved, and each is compared with itself, since machines are noisy.
+All proxy to one upstream (another nginx) over kept connections, and write a log line for each
+request to a file. Machines are noisy, so each round times both sides and yields its own ratio.
 """
 
 import argparse
@@ -17,10 +19,13 @@ import statistics
 import subprocess
 import tempfile
 import time
+from http.client import HTTPConnection
 from pathlib import Path
+from typing import NamedTuple
 
 KEY = "gateway-" + "0" * 64
 SECRET = "s" * 90
+TOKEN = "t" * 96
 PATH = "/integration/v1/config/get"
 
 NGINX = """
@@ -33,7 +38,11 @@ http {{
 }}"""
 UPSTREAM = """
     access_log off;
-    server {{ listen 127.0.0.1:{port}; default_type application/json; return 200 '{reply}'; }}"""
+    server {{
+        listen 127.0.0.1:{port}; default_type application/json;
+        location / {{ return 200 '{reply}'; }}
+        location = /integration/v1/authz/token {{ return 200 '{{"access_token":"{token}","valid_till":null}}'; }}
+    }}"""
 PROXY = """
     access_log nginx.log;
     upstream clear {{ server 127.0.0.1:{upstream}; keepalive 1024; keepalive_requests 1000000000; }}
@@ -44,6 +53,24 @@ PROXY = """
             proxy_set_header x-cleartax-auth-token {token};
         }}
     }}"""
+# A script for wrk that goes through the workspaces' keys in turn.
+EACH_KEY = """
+local requests, turn = {{}}, 0
+function init()
+  for number = 1, {count} do
+    requests[number] = wrk.format(nil, nil, {{["x-cleartax-auth-token"] = string.format("%072d", number)}})
+  end
+end
+function request()
+  turn = turn % {count} + 1
+  return requests[turn]
+end"""
+
+
+class Proxy(NamedTuple):
+    process: subprocess.Popen
+    port: int
+    wrk_flags: tuple = ("-H", f"x-cleartax-auth-token: {KEY}")
 
 
 def free_port():
@@ -81,66 +108,102 @@ def resident_mib(pid):
     return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
 
 
-def load(process, port, connections, seconds):
+@contextlib.contextmanager
+def gateway(command, log, flags=(), **variables):
+    port = free_port()
+    with open(log, "w") as stderr:
+        with running([command, "serve", "--listen", str(port), *flags], port, env=variables, stderr=stderr) as process:
+            yield Proxy(process, port)
+
+
+@contextlib.contextmanager
+def group(command, folder, base_url, count):
+    """A gateway with `count` workspaces, each with its own secret, token and key."""
+    folder.mkdir()
+    config = f"base_url = '{base_url}'\ntoken_store = 'store'\n"
+    for number in range(1, count + 1):
+        (folder / f"{number}.secret").write_text(f"{SECRET}{number}")
+        (folder / f"{number}.key").write_text(f"{number:072}")
+        config += f"[workspaces.w{number:04}]\nclient_secret_file = '{number}.secret'\n"
+        config += f"key_files = {{ erp = '{number}.key' }}\n"
+    (folder / "clear.toml").write_text(config)
+    (folder / "keys.lua").write_text(EACH_KEY.format(count=count))
+    with gateway(command, folder / "log", ["--config", folder / "clear.toml"]) as proxy:
+        for number in range(1, count + 1):
+            with contextlib.closing(HTTPConnection("127.0.0.1", proxy.port)) as connection:
+                connection.request("GET", PATH, headers={"x-cleartax-auth-token": f"{number:072}"})
+                assert connection.getresponse().status == 200
+        yield proxy._replace(wrk_flags=("-s", folder / "keys.lua"))
+
+
+def load(proxy, connections, seconds):
     """Requests a second, and the proxy's CPU time for each in microseconds."""
-    before = cpu_seconds(process.pid)
-    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "-H", f"x-cleartax-auth-token: {KEY}"]
-    report = subprocess.check_output([*command, f"http://127.0.0.1:{port}{PATH}"], text=True)
+    before = cpu_seconds(proxy.process.pid)
+    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", *proxy.wrk_flags]
+    report = subprocess.check_output([*command, f"http://127.0.0.1:{proxy.port}{PATH}"], text=True)
     assert "Non-2xx" not in report and "Socket errors" not in report, report
     requests = int(re.search(r"(\d+) requests in", report)[1])
     rate = float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
-    return rate, (cpu_seconds(process.pid) - before) / requests * 1e6
+    return rate, (cpu_seconds(proxy.process.pid) - before) / requests * 1e6
 
 
-def compare(ours, theirs, options):
+def compare(title, subject, baseline, options):
+    print(title)
+    print(f"  idle with tokens   {resident_mib(subject.process.pid):.1f} MiB")
     rounds = []
     for number in range(options.rounds):
-        order = [ours, theirs][:: 1 if number % 2 else -1]
-        results = {proxy: load(*proxy, options.connections, options.seconds) for proxy in order}
-        rounds.append((results[ours], results[theirs]))
+        order = [subject, baseline][:: 1 if number % 2 else -1]
+        results = {proxy: load(proxy, options.connections, options.seconds) for proxy in order}
+        rounds.append((results[subject], results[baseline]))
     for index, label in enumerate(["requests a second", "CPU µs a request"]):
-        gateway, proxy = ([each[side][index] for each in rounds] for side in (0, 1))
-        ratios = [a / b for a, b in zip(gateway, proxy)]
+        ours, theirs = ([each[side][index] for each in rounds] for side in (0, 1))
+        ratios = [a / b for a, b in zip(ours, theirs)]
         print(
-            f"{label:<18} gateway {statistics.median(gateway):8.1f}  nginx {statistics.median(proxy):8.1f}"
-            f"  ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+            f"  {label:<18} {statistics.median(ours):.1f} against {statistics.median(theirs):.1f},"
+            f" ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
         )
+    time.sleep(2)
+    print(f"  idle after load    {resident_mib(subject.process.pid):.1f} MiB")
+
+
+def against_nginx(folder, upstream, options):
+    variables = {
+        "CLEAR_BASE_URL": f"http://127.0.0.1:{upstream}",
+        "CLEAR_CLIENT_SECRET": SECRET,
+        "CLEAR_TOKEN_STORE": str(folder / "store"),
+        "CLEAR_GATEWAY_KEY": KEY,
+    }
+    port = free_port()
+    body = PROXY.format(port=port, upstream=upstream, token=TOKEN)
+    with nginx(folder, "proxy", options.nginx_workers, body, port) as theirs:
+        with gateway(options.command, folder / "gateway.log", **variables) as ours:
+            load(ours, 1, 1)
+            compare("The gateway against nginx", ours, Proxy(theirs, port), options)
+
+
+def against_one_workspace(folder, upstream, options):
+    base_url, count = f"http://127.0.0.1:{upstream}", options.workspaces
+    with group(options.command, folder / "many", base_url, count) as many:
+        with group(options.command, folder / "one", base_url, 1) as one:
+            compare(f"{count} workspaces, called in turn, against one", many, one, options)
 
 
 def main():
+    comparisons = {"nginx": against_nginx, "workspaces": against_one_workspace}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", help="the built clear-auth")
-    for name, default in [("rounds", 9), ("seconds", 2), ("connections", 64), ("nginx-workers", 1)]:
+    parser.add_argument("--only", choices=comparisons, help="run one comparison")
+    defaults = {"rounds": 9, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
+    for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
 
-    with contextlib.ExitStack() as stack:
-        start = stack.enter_context
-        folder = Path(start(tempfile.TemporaryDirectory()))
+    with tempfile.TemporaryDirectory() as name:
+        folder, upstream = Path(name), free_port()
         reply = '{"userEmail":"user@example.com","notes":"%s"}' % ("x" * 400)
-        upstream = free_port()
-        start(nginx(folder, "upstream", 1, UPSTREAM.format(port=upstream, reply=reply), upstream))
-        port = free_port()
-        body = PROXY.format(port=port, upstream=upstream, token="t" * 96)
-        theirs = start(nginx(folder, "proxy", options.nginx_workers, body, port)), port
-
-        fake = free_port()
-        start(running([options.command, "fake", "--listen", str(fake), "--secret", SECRET], fake, env={}))
-        variables = {
-            "CLEAR_BASE_URL": f"http://127.0.0.1:{upstream}",
-            "CLEAR_TOKEN_URL": f"http://127.0.0.1:{fake}/integration/v1/authz/token",
-            "CLEAR_CLIENT_SECRET": SECRET,
-            "CLEAR_TOKEN_STORE": str(folder / "store"),
-            "CLEAR_GATEWAY_KEY": KEY,
-        }
-        port, log = free_port(), start(open(folder / "gateway.log", "w"))
-        gateway = start(running([options.command, "serve", "--listen", str(port)], port, env=variables, stderr=log))
-
-        load(gateway, port, 1, 1)
-        print(f"idle with a token  {resident_mib(gateway.pid):.1f} MiB")
-        compare((gateway, port), theirs, options)
-        time.sleep(2)
-        print(f"idle after load    {resident_mib(gateway.pid):.1f} MiB")
+        with nginx(folder, "upstream", 1, UPSTREAM.format(port=upstream, reply=reply, token=TOKEN), upstream):
+            for comparison in [options.only] if options.only else comparisons:
+                comparisons[comparison](folder, upstream, options)
 
 
 if __name__ == "__main__":

@@ -217,7 +217,7 @@ async fn reach(tokens: TokenManager, origin: String) -> Result<String, Failure> 
         Ok(Ok(response)) => response.status().as_u16(),
         Ok(Err(error)) => {
             let own = error.downcast_ref::<Error>().cloned();
-            return Err(own.map_or_else(|| Failure::other(report::chain(&*error)), Into::into));
+            return Err(own.map_or_else(|| Failure::other(error.to_string()), Into::into));
         }
         Err(_) => {
             return Err(Failure::other(format!("{origin} gave no answer within {ANSWER_LIMIT:?}")));

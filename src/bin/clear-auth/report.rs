@@ -1,6 +1,6 @@
 //! What the command prints about a token, its status and an error.
 
-use std::{error::Error, time::SystemTime};
+use std::time::SystemTime;
 
 use clear_auth::{Status, Token};
 use jiff::Timestamp;
@@ -34,18 +34,4 @@ fn rfc3339(time: SystemTime) -> Option<String> {
 
 fn none() -> String {
     "none".to_owned()
-}
-
-/// An error and its sources, outermost first.
-pub fn causes<'a>(
-    error: &'a (dyn Error + 'static),
-) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
-}
-
-/// An error and its sources on one line.
-pub fn chain(error: &(dyn Error + 'static)) -> String {
-    let mut parts: Vec<String> = causes(error).map(ToString::to_string).collect();
-    parts.dedup_by(|inner, outer| outer.contains(inner.as_str()));
-    parts.join(": ")
 }

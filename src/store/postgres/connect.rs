@@ -53,7 +53,7 @@ async fn log_in(address: &Address, server: Server) -> Result<(Client, Task), Box
     // libpq too ignores `sslmode` on a Unix socket.
     #[cfg(feature = "rustls-no-provider")]
     if let Some(mode) = address.tls.negotiation().filter(|_| !server.host.is_socket()) {
-        let tls = address.tls.connector(&server.name)?;
+        let tls = address.tls.connector(&server.name).await?;
         let error = match server.host.log_in(limit, |it| start(login.clone(), mode, it, tls)).await
         {
             Ok(connection) => return Ok(connection),

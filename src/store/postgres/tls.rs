@@ -112,8 +112,8 @@ impl PostgresTls {
         }
     }
 
-    pub fn connector(&self, name: &str) -> Result<Connector, BoxError> {
-        let mut config = self.common.client_config(&[name])?;
+    pub async fn connector(&self, name: &str) -> Result<Connector, BoxError> {
+        let mut config = self.common.client_config(&[name]).await?;
         config.alpn_protocols = vec![b"postgresql".to_vec()];
         // rustls needs a valid name even where none is checked, and psql takes any that resolves.
         let is_valid = rustls::pki_types::ServerName::try_from(name).is_ok();

@@ -63,7 +63,7 @@ impl RedisTls {
         // that we found that way may instead show a certificate for the URL's first host.
         let alias = self.url_hosts.first().filter(|_| !self.url_hosts.contains(&host.name));
         let names = Vec::from_iter([&host.name].into_iter().chain(alias).map(String::as_str));
-        let connector = TlsConnector::from(Arc::new(self.common.client_config(&names)?));
+        let connector = TlsConnector::from(Arc::new(self.common.client_config(&names).await?));
         // An address cannot be sent as SNI, and a proxy in front of the servers may need a name.
         let name = alias.filter(|_| host.name.parse::<IpAddr>().is_ok()).unwrap_or(&host.name);
         match connector.connect(name.clone().try_into()?, stream).await {

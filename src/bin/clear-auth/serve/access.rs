@@ -124,7 +124,6 @@ impl AccessLog {
 
 impl Caller {
     /// Make one for each key when the configuration is loaded, and not for each request.
-    #[allow(dead_code)]
     pub fn new(workspace: &str, key: &str) -> Arc<Self> {
         let (workspace, key) = (workspace.to_owned(), key.to_owned());
         Arc::new(Self { workspace, key, requests: Default::default() })

@@ -84,7 +84,8 @@ impl Tls {
     }
 
     /// For one connection, to a server whose certificate may name any of `names`.
-    pub fn client_config(&self, names: &[&str]) -> Result<ClientConfig, BoxError> {
+    pub async fn client_config(&self, names: &[&str]) -> Result<ClientConfig, BoxError> {
+        self.roots.reload().await;
         let provider = provider()?;
         let (all, public) = (self.roots.store(), Roots::default().store());
         // `Roots` keeps the added roots after the system's.

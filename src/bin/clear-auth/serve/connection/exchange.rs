@@ -33,7 +33,6 @@ pub struct Exchange<'a> {
 
 impl Exchange<'_> {
     /// Names the request's workspace and key in its log line and its metrics.
-    #[allow(dead_code)]
     pub fn identify(&mut self, caller: &Arc<Caller>) {
         self.entry.identify(caller.clone());
     }
