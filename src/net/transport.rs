@@ -1,11 +1,12 @@
 //! [`Transport`], the HTTP client that carries token requests: the built-in one, or the user's own.
 
 use std::{
+    collections::HashMap,
     fmt,
-    sync::{Arc, LazyLock},
+    sync::{Arc, LazyLock, Mutex, Weak},
 };
 
-use http::{Request, Response, Uri};
+use http::{Request, Response, Uri, uri::Authority};
 use http_body::Body;
 use tokio::sync::Semaphore;
 use tower::{BoxError, Service};
@@ -14,36 +15,50 @@ use super::{
     Connector,
     connection::{self, Connection, Sender},
 };
-use crate::error::Error;
+use crate::{error::Error, util::sync::lock};
 
 /// Each token request holds a socket, and many systems allow a process 1,024 open files.
 const MAX_OPEN_REQUESTS: usize = 256;
 
-/// Managers that are given no transport each build their own, so the built-in ones share a limit.
-static BUILT_IN_PERMITS: LazyLock<Arc<Semaphore>> = LazyLock::new(permits);
+/// The permits of the built-in transports, by host and port.
+///
+/// They are shared because managers that are given no transport each build their own. They are kept
+/// apart by host so that a region whose token endpoint hangs cannot use up another region's.
+static BUILT_IN_PERMITS: LazyLock<Mutex<HashMap<Option<Authority>, Weak<Semaphore>>>> =
+    LazyLock::new(Mutex::default);
 
 fn permits() -> Arc<Semaphore> {
     Arc::new(Semaphore::new(MAX_OPEN_REQUESTS))
 }
 
+fn built_in_permits(url: &Uri) -> Arc<Semaphore> {
+    let (mut by_host, host) = (lock(&BUILT_IN_PERMITS), url.authority().cloned());
+    by_host.get(&host).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let permits = permits();
+        by_host.retain(|_, it| it.strong_count() > 0);
+        by_host.insert(host, Arc::downgrade(&permits));
+        permits
+    })
+}
+
 /// The HTTP client that carries token requests. Clones share it, and so can many managers.
 ///
 /// The built-in one honours `HTTPS_PROXY` and `NO_PROXY`, and trusts the system's roots. At most 256
-/// token requests are open at once on a transport, or on all the built-in ones together.
+/// token requests are open at once on a transport of your own, or to one host on all the built-in
+/// transports together.
 ///
 /// **A client of your own must not follow redirects or retry.** A redirect would take the secret
 /// to another host. A retry would revoke a token and spend quota where the manager cannot count it.
 #[derive(Clone)]
 pub struct Transport {
     client: Client,
-    /// One is held for each token request, to bound how many are open at once.
-    permits: Arc<Semaphore>,
 }
 
 #[derive(Clone)]
 enum Client {
     BuiltIn(Connector),
-    Own(Sender),
+    /// One permit is held for each token request, to bound how many are open at once.
+    Own(Sender, Arc<Semaphore>),
 }
 
 impl Transport {
@@ -71,7 +86,7 @@ impl Transport {
         ResBody: Body + Send + 'static,
         ResBody::Error: Into<BoxError>,
     {
-        Self { client: Client::Own(connection::sender(service)), permits: permits() }
+        Self { client: Client::Own(connection::sender(service), permits()) }
     }
 
     /// Sends token requests through `client`, which must not follow redirects or retry.
@@ -99,14 +114,14 @@ impl Transport {
     }
 
     pub(crate) fn over(connector: Connector) -> Self {
-        Self { client: Client::BuiltIn(connector), permits: BUILT_IN_PERMITS.clone() }
+        Self { client: Client::BuiltIn(connector) }
     }
 
     /// `None` for a client of the user's own.
     pub(crate) fn connector(&self) -> Option<&Connector> {
         match &self.client {
             Client::BuiltIn(connector) => Some(connector),
-            Client::Own(_) => None,
+            Client::Own(..) => None,
         }
     }
 
@@ -117,12 +132,16 @@ impl Transport {
 
     /// Waits for a permit and connects. A client of the user's own connects later, as it sends.
     pub(crate) async fn connect(&self, url: &Uri) -> Result<Connection, BoxError> {
-        let _permit = self.permits.clone().acquire_owned().await?;
-        let sender = match &self.client {
-            Client::BuiltIn(connector) => connection::open(connector.clone(), url).await?,
-            Client::Own(sender) => sender.clone(),
-        };
-        Ok(Connection { sender, _permit })
+        Ok(match &self.client {
+            Client::BuiltIn(connector) => Connection {
+                _permit: built_in_permits(url).acquire_owned().await?,
+                sender: connection::open(connector.clone(), url).await?,
+            },
+            Client::Own(sender, permits) => Connection {
+                _permit: permits.clone().acquire_owned().await?,
+                sender: sender.clone(),
+            },
+        })
     }
 }
 

@@ -164,3 +164,27 @@ async fn an_idle_connection_is_closed_in_time_or_with_its_client() {
     drop(client);
     timeout(MINUTE / 2, closed.recv()).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_token_endpoint_that_hangs_delays_no_other_hosts() {
+    let (arrivals, mut arrived) = mpsc::unbounded_channel();
+    let hanging = scripted(move |mut wire| {
+        let arrivals = arrivals.clone();
+        async move {
+            arrivals.send(()).unwrap();
+            wire.until_closed().await;
+            Ok(())
+        }
+    })
+    .await;
+    for secret in 0..300 {
+        let tokens = TokenManager::builder(&hanging, secret.to_string()).build().unwrap();
+        tokio::spawn(async move { tokens.token().await });
+    }
+    for _ in 0..256 {
+        arrived.recv().await;
+    }
+    let clear = fake().await;
+    clear.builder().build().unwrap().token().await.unwrap();
+    assert!(arrived.is_empty(), "more than 256 token requests were open to one host");
+}
