@@ -4,7 +4,7 @@
 use std::{
     future::poll_fn,
     io,
-    pin::{Pin, pin},
+    pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -29,9 +29,8 @@ impl TimeLimit {
     /// Waits for a response's head, and leaves the rest of the time to its body.
     pub async fn bound(
         mut self,
-        response: impl Future<Output = Result<Response<ResponseBody>, BoxError>>,
+        mut response: Pin<&mut impl Future<Output = Result<Response<ResponseBody>, BoxError>>>,
     ) -> Result<Response<ResponseBody>, BoxError> {
-        let mut response = pin!(response);
         let response = poll_fn(|cx| match response.as_mut().poll(cx) {
             Poll::Pending => self.poll_elapsed(cx).map(Err),
             ready => ready,

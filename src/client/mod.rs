@@ -16,6 +16,7 @@ mod url;
 
 use std::{
     fmt,
+    pin::pin,
     sync::Arc,
     task::{Context, Poll},
     time::Duration,
@@ -77,7 +78,7 @@ impl Client {
             shared.prepare(&mut request)?;
             let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
             // `Sender` is always ready, so there is no need to call `poll_ready`.
-            let response = shared.service.clone().call(request);
+            let response = pin!(shared.service.clone().call(request));
             match limit {
                 Some(limit) => limit.bound(response).await,
                 None => response.await,

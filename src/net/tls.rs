@@ -21,7 +21,8 @@ pub(super) struct Config {
 
 impl Config {
     pub fn new(roots: Roots) -> Result<Self, Error> {
-        let cached = Mutex::new((roots.store(), roots.client_config()?));
+        let store = roots.store();
+        let cached = Mutex::new((store.clone(), client_config(store)?));
         Ok(Self { roots, cached })
     }
 
@@ -29,7 +30,7 @@ impl Config {
         self.roots.reload().await;
         let (store, mut cached) = (self.roots.store(), lock(&self.cached));
         if store.roots != cached.0.roots {
-            *cached = (store, self.roots.client_config()?);
+            *cached = (store.clone(), client_config(store)?);
         }
         Ok(cached.1.clone())
     }
@@ -52,16 +53,13 @@ impl Config {
     }
 }
 
-impl Roots {
-    /// A new configuration with the roots as they were last read.
-    pub fn client_config(&self) -> Result<Arc<ClientConfig>, Error> {
-        let config = ClientConfig::builder_with_provider(provider()?)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| Error::config("the rustls provider", format!("is unusable: {error}")))?
-            .with_root_certificates(self.store())
-            .with_no_client_auth();
-        Ok(Arc::new(config))
-    }
+fn client_config(roots: Arc<RootCertStore>) -> Result<Arc<ClientConfig>, Error> {
+    let config = ClientConfig::builder_with_provider(provider()?)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| Error::config("the rustls provider", format!("is unusable: {error}")))?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(Arc::new(config))
 }
 
 /// The provider that the app has installed, or else the one that this crate's features name.

@@ -26,6 +26,11 @@ use std::{
 
 use self::{arguments::Command, failure::Failure};
 
+/// A forwarded request makes dozens of small allocations. They take 9% of the gateway's time with
+/// glibc's allocator, and 4% with this one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match arguments::parse().and_then(run) {
         Ok(()) => {

@@ -49,7 +49,6 @@ pub struct Upstream {
 pub struct Forwarder {
     client: Client,
     origin: Origin,
-    host: HeaderValue,
     has_secret: bool,
     client_timeout: Duration,
     upstream_timeout: Duration,
@@ -62,13 +61,11 @@ impl Upstream {
 
     /// `has_secret` is false for a manager that only holds a token from the portal.
     pub fn forwarder(&self, tokens: TokenManager, has_secret: bool) -> Result<Forwarder, Failure> {
-        let no_host = || Failure::usage("the base URL has no host");
-        let host = tokens.base_url().split('/').nth(2).and_then(|it| it.try_into().ok());
         let client = tokens.client_builder().pool(self.pool.clone());
         Ok(Forwarder {
             client: client.no_user_agent().replay_limit(REPLAY_LIMIT).build()?,
-            origin: Origin::of(tokens.base_url()).ok_or_else(no_host)?,
-            host: host.ok_or_else(no_host)?,
+            origin: Origin::of(tokens.base_url())
+                .ok_or_else(|| Failure::usage("the base URL has no host"))?,
             has_secret,
             client_timeout: self.client_timeout,
             upstream_timeout: self.upstream_timeout,
@@ -87,7 +84,7 @@ impl Forwarder {
         let front = Front::of(&request, exchange.is_tls);
         let mut request = request.map(|it| Upload::new(it, exchange.activity, self.client_timeout));
         let upload = request.body().clone();
-        self.prepare(&mut request)?;
+        prepare(&mut request)?;
 
         let is_too_large_to_retry = upload.size_hint().lower() > REPLAY_LIMIT as u64;
         let mut response = if is_too_large_to_retry && !request.headers().contains_key(EXPECT) {
@@ -112,19 +109,6 @@ impl Forwarder {
         let body = Download::new(body, upload, self.upstream_timeout, trailer_key);
         let response = Response::from_parts(head, Either::Left(body.boxed_unsync()));
         Ok(Answer { outcome: Outcome::Forwarded, response, note })
-    }
-
-    /// The request's extensions stay, because hyper keeps the spelling of header names there.
-    fn prepare(&self, request: &mut Request<Upload>) -> Result<(), Refusal> {
-        keep_only_path(request.uri_mut()).ok_or(Refusal::NotAPath)?;
-        headers::clean(request.headers_mut());
-        request.headers_mut().insert(HOST, self.host.clone());
-        if request.version() == Version::HTTP_10 {
-            // A server must ignore it in HTTP/1.0, and Clear will see HTTP/1.1.
-            request.headers_mut().remove(EXPECT);
-            *request.version_mut() = Version::HTTP_11;
-        }
-        Ok(())
     }
 
     /// Adds `Expect: 100-continue` although the client did not, so that a dead token is found before
@@ -178,6 +162,20 @@ impl Forwarder {
             kind => kind == ErrorKind::BodyNotReplayable,
         }
     }
+}
+
+/// The request's extensions stay, because hyper keeps the spelling of header names there.
+fn prepare(request: &mut Request<Upload>) -> Result<(), Refusal> {
+    keep_only_path(request.uri_mut()).ok_or(Refusal::NotAPath)?;
+    headers::clean(request.headers_mut());
+    // The layer fills in Clear's host. Inserting drops any repeats, and keeps the header's place.
+    request.headers_mut().insert(HOST, HeaderValue::from_static(""));
+    if request.version() == Version::HTTP_10 {
+        // A server must ignore it in HTTP/1.0, and Clear will see HTTP/1.1.
+        request.headers_mut().remove(EXPECT);
+        *request.version_mut() = Version::HTTP_11;
+    }
+    Ok(())
 }
 
 /// The client sends a bare path to the base URL's origin, so the target cannot choose another.
