@@ -51,7 +51,12 @@ impl Proxies {
         if self.url.is_empty() || through("http://any").is_none() {
             return Ok(None);
         }
+        // An unescaped `/`, `?` or `#` in a password ends the host early. Part of the password would
+        // then be taken for the proxy's host, looked up and shown in errors.
+        let after_scheme = self.url.split_once("://").map_or(&*self.url, |(_, rest)| rest);
+        let credentials = after_scheme.rsplit_once('@').unwrap_or_default().0;
         let proxy = through(&self.url)
+            .filter(|_| !credentials.contains(['/', '?', '#']))
             .filter(|intercept| !intercept.uri().to_string().contains('@'))
             .and_then(|intercept| {
                 let origin = Origin::of(intercept.uri())?;

@@ -11,7 +11,7 @@ use tokio::{
 };
 
 use crate::{
-    harness::{Fleet, KEY, SECRET_HEADER, Server, TOKEN_PATH, eventually, json, rest},
+    harness::{Fleet, KEY, SECRET_HEADER, Server, TOKEN_PATH, eventually, json, rest, run},
     support::{
         MINUTE, ms,
         raw::{Wire, header, scripted},
@@ -150,6 +150,8 @@ async fn a_failure_says_whether_the_request_may_have_been_sent() {
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
     fleet.base_url = format!("http://{}", closed.local_addr().unwrap());
     let down = fleet.gateway("").await;
+    let checked = run(&mut fleet.command("check")).await.stdout;
+    assert_eq!(checked.matches("Connection refused").count(), 1, "{checked}");
 
     let cases = [
         (dropping, 502, "maybe"),

@@ -140,3 +140,15 @@ async fn the_variable_at_fault_is_named() {
         assert!(!text.contains("hunter2"), "{text}");
     }
 }
+
+#[test]
+fn a_proxy_password_is_never_taken_for_its_host() {
+    for password in ["hun@ter/2", "12/hunter", "12?hunter", "hun@ter#2"] {
+        for scheme in ["http://", ""] {
+            let proxy = format!("{scheme}me:{password}@localhost:1");
+            let transport = Transport::builder().proxy(proxy).build().unwrap();
+            let tokens = TokenManager::builder("https://localhost:1", "s").transport(transport);
+            assert_says(&tokens.build().unwrap_err(), &["credentials percent-encoded"]);
+        }
+    }
+}
