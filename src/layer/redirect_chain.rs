@@ -114,13 +114,15 @@ impl RedirectChain {
     pub fn final_route<'a>(
         &'a self,
         scope: &Scope,
-        first: &'a Method,
-        path: &'a [u8],
+        first_method: &'a Method,
+        first_path: &'a [u8],
     ) -> Option<Route<'a>> {
         let (method, path) = match self.last() {
-            Some(hop) if !hop.reads_the_token(scope, path) => return None,
-            Some(hop) => (hop.method(first).unwrap_or(first), hop.uri.path().as_bytes()),
-            None => (first, path),
+            Some(hop) if !hop.reads_the_token(scope, first_path) => return None,
+            Some(hop) => {
+                (hop.method(first_method).unwrap_or(first_method), hop.uri.path().as_bytes())
+            }
+            None => (first_method, first_path),
         };
         Some(Route { method, path })
     }
@@ -139,16 +141,16 @@ impl RedirectChain {
 
 impl Hop {
     /// Changes the original request's method and headers into this hop's, and returns whether the
-    /// hop kept the body. `first` is the original URI.
+    /// hop kept the body.
     pub fn apply(
         &self,
-        first: &Uri,
+        first_uri: &Uri,
         method: &mut Method,
         headers: &mut HeaderMap,
     ) -> Result<bool, Error> {
         // A hop to another origin cannot be rebuilt either, because we do not know which headers
         // the policy removed on the way.
-        let last = self.method(method).filter(|_| Origin::of(first) == Origin::of(&self.uri));
+        let last = self.method(method).filter(|_| Origin::of(first_uri) == Origin::of(&self.uri));
         let last = last.cloned().ok_or_else(|| {
             not_retried("only a policy from `clear_auth::redirect` tells how to repeat it")
         })?;
@@ -171,11 +173,11 @@ impl Hop {
     }
 
     /// This hop's method, given the original one. `None` if it cannot be known.
-    fn method<'a>(&self, first: &'a Method) -> Option<&'a Method> {
+    fn method<'a>(&self, first_method: &'a Method) -> Option<&'a Method> {
         match self.method {
-            _ if matches!(*first, Method::GET | Method::HEAD) => Some(first),
-            MethodChange::PostToGet if first == Method::POST => Some(&Method::GET),
-            MethodChange::Kept | MethodChange::PostToGet => Some(first),
+            _ if matches!(*first_method, Method::GET | Method::HEAD) => Some(first_method),
+            MethodChange::PostToGet if first_method == Method::POST => Some(&Method::GET),
+            MethodChange::Kept | MethodChange::PostToGet => Some(first_method),
             MethodChange::ToGet => Some(&Method::GET),
             MethodChange::Unknown => None,
         }

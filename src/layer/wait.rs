@@ -3,7 +3,8 @@
 //! A request waits here if no token was ready when it was made, or if its first try got a 401. In
 //! both cases it waits for a token first, and then for the inner service to be ready, as Tower
 //! requires before every call. The other order would reserve the inner service's capacity for as
-//! long as the token takes.
+//! long as the token takes. The one exception is the first try of a layer for a single workspace,
+//! which keeps the capacity that its caller's `poll_ready` has already reserved.
 
 use std::task::{Context, Poll, ready};
 

@@ -108,8 +108,8 @@ impl SavedRequest {
     pub fn rebuild(&mut self) -> Result<Request, Error> {
         let (mut headers, mut body) = (self.headers.headers(0)?, self.body.take());
         if let Some(hop) = self.redirects.last() {
-            let first = uri(self.request.url());
-            let keeps_body = hop.apply(&first, self.request.method_mut(), &mut headers)?;
+            let first_uri = uri(self.request.url());
+            let keeps_body = hop.apply(&first_uri, self.request.method_mut(), &mut headers)?;
             if !keeps_body {
                 body = None;
             }
