@@ -1,4 +1,7 @@
-//! Picks the store that a setting names.
+//! Turns the text of `CLEAR_TOKEN_STORE` into a store: memory, a folder, Redis or PostgreSQL.
+//!
+//! Almost any text is a valid folder name, so most of this file catches mistyped URLs. Taken for a
+//! folder, such a URL would give each machine its own token, and each would revoke the others'.
 
 use std::net::IpAddr;
 
@@ -26,7 +29,7 @@ const KEYWORDS: [&str; 8] =
 /// # Errors
 ///
 /// [`ErrorKind::Config`](crate::ErrorKind::Config) if `text` is unusable, looks like a mistake, or
-/// needs a feature that is off. It is not quoted.
+/// needs a feature that is off. The error never quotes `text`.
 ///
 /// # Example
 ///
@@ -64,7 +67,7 @@ pub(super) fn expand_home(text: &str) -> Result<String, &'static str> {
 
 /// A store as a setting names it.
 pub(crate) struct Location<'a> {
-    /// What errors call it.
+    /// The setting's name, for errors.
     pub setting: &'a str,
     /// Without padding or quotes, and with a leading `~` expanded.
     pub text: &'a str,
@@ -77,7 +80,7 @@ pub(crate) struct Location<'a> {
 }
 
 impl<'a> Location<'a> {
-    /// With the system's roots.
+    /// A location that trusts only the system's roots.
     pub(super) fn new(setting: &'a str, text: &'a str) -> Self {
         Self {
             setting,
@@ -88,8 +91,7 @@ impl<'a> Location<'a> {
     }
 }
 
-/// Whatever looks like an address is never taken for a folder: each machine would then keep its
-/// own token, and revoke the others'.
+/// Opens a shared store, or refuses text that looks more like an address than a folder.
 pub(crate) fn open_at(location: &Location<'_>) -> Result<AnyStore, Error> {
     let text = location.text.to_ascii_lowercase();
     let problem = match text.split_once("://") {

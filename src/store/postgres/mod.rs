@@ -64,7 +64,8 @@ impl PostgresStore {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the URL is unusable. It is not quoted.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the URL is unusable. The error never
+    /// quotes it.
     pub fn new(url: &str) -> Result<Self, Error> {
         Self::at(&Location::new("the PostgreSQL URL", url))
     }

@@ -86,7 +86,8 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the URL is unusable. It is not quoted.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) if the URL is unusable. The error never
+    /// quotes it.
     pub fn new(url: &str) -> Result<Self, Error> {
         Self::at(&Location::new("the Redis URL", url))
     }
