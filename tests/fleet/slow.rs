@@ -107,27 +107,41 @@ async fn a_busy_pool_is_waited_for_on_one_connection() {
     assert_eq!(log.matches("login attempt").count(), 3, "{log}");
 }
 
-/// A server on which each transaction that writes a record takes two seconds to commit.
-async fn with_slow_commits() -> Postgres {
+/// A server on which a commit takes `seconds` for each record that it writes. That is SQL, in which
+/// `nextval('writes')` counts them.
+async fn with_slow_commits(seconds: &str) -> Postgres {
     let postgres = Postgres::start("").await;
-    let sql = "CREATE TABLE clear_auth_tokens (key text PRIMARY KEY, value bytea NOT NULL);
-        CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql
-            AS 'BEGIN PERFORM pg_sleep(2); RETURN NULL; END';
-        CREATE CONSTRAINT TRIGGER slow AFTER INSERT OR UPDATE ON clear_auth_tokens
-            INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow()";
-    postgres.query(sql).await;
+    let sql = format!(
+        "CREATE TABLE clear_auth_tokens (key text PRIMARY KEY, value bytea NOT NULL);
+         CREATE SEQUENCE writes;
+         CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql
+             AS $$BEGIN PERFORM pg_sleep({seconds}); RETURN NULL; END$$;
+         CREATE CONSTRAINT TRIGGER slow AFTER INSERT OR UPDATE ON clear_auth_tokens
+             INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow()"
+    );
+    postgres.query(&sql).await;
     postgres
 }
 
 #[tokio::test]
 async fn replicas_share_one_counted_request_when_commits_take_two_seconds() {
-    let (postgres, clear) = (with_slow_commits().await, fake().await);
+    let (postgres, clear) = (with_slow_commits("2").await, fake().await);
     let replicas = [(); 3]
         .map(|()| clear.builder().store(store::open(&postgres.url()).unwrap()).build().unwrap());
     for token in join_all(replicas.iter().map(|tokens| tokens.token())).await {
         assert_eq!(Some(token.unwrap().expose()), clear.token().as_deref());
     }
     let counted = replicas[0].stored_status().await.unwrap().quota_used();
+    assert_eq!((clear.counts().token_requests, counted), (1, 1));
+}
+
+#[tokio::test]
+async fn a_lease_that_lands_after_its_write_timed_out_is_not_left_counted() {
+    let postgres = with_slow_commits("CASE nextval('writes') WHEN 1 THEN 11 ELSE 0 END").await;
+    let clear = fake().await;
+    let tokens = clear.builder().store(store::open(&postgres.url()).unwrap()).build().unwrap();
+    eventually(async || tokens.token().await.is_ok()).await;
+    let counted = tokens.stored_status().await.unwrap().quota_used();
     assert_eq!((clear.counts().token_requests, counted), (1, 1));
 }
 
