@@ -185,7 +185,9 @@ def against_one_workspace(folder, upstream, options):
     base_url, count = f"http://127.0.0.1:{upstream}", options.workspaces
     with group(options.command, folder / "many", base_url, count) as many:
         with group(options.command, folder / "one", base_url, 1) as one:
-            compare(f"{count} workspaces, called in turn, against one", many, one, options)
+            if options.busy == "one":
+                many = many._replace(wrk_flags=one.wrk_flags)
+            compare(f"{count} workspaces, with {options.busy} in use, against one", many, one, options)
 
 
 def main():
@@ -193,6 +195,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", help="the built clear-auth")
     parser.add_argument("--only", choices=comparisons, help="run one comparison")
+    parser.add_argument("--busy", choices=["all", "one"], default="all", help="which workspaces get the load")
     defaults = {"rounds": 9, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")

@@ -1,11 +1,18 @@
 //! How the ready client keeps connections, and what it does when a server closes one.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    io::{self, Write},
+    net::TcpListener,
+    sync::{Arc, Barrier, Mutex},
+    thread,
+};
 
 use bytes::Bytes;
 use clear_auth::{Client, ConnectionPool, TokenManager, Transport};
+use futures_util::{StreamExt, stream};
 use http::Request;
-use http_body_util::Full;
+use http_body::Frame;
+use http_body_util::{Full, StreamBody};
 use tokio::{sync::mpsc, time::timeout};
 
 use crate::support::{
@@ -82,7 +89,7 @@ async fn a_token_request_is_never_sent_again() {
 }
 
 #[tokio::test]
-async fn an_answer_that_comes_before_the_upload_ends_is_read() {
+async fn an_upload_that_is_refused_unread_is_answered_or_retried() {
     let clear = Arc::new(fake().await);
     let issuer = clear.clone();
     let url = scripted(move |mut wire| {
@@ -113,6 +120,40 @@ async fn an_answer_that_comes_before_the_upload_ends_is_read() {
     }
     clear.revoke();
     assert_eq!(post("/").await, (200, "4194304".into()));
+}
+
+#[tokio::test]
+async fn an_answer_is_read_although_a_write_fails_first() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let (server_step, body_step) = {
+        let step = Arc::new(Barrier::new(2));
+        (step.clone(), step)
+    };
+    thread::spawn(move || {
+        let mut stream = listener.accept().unwrap().0;
+        server_step.wait();
+        stream.peek(&mut [0]).unwrap();
+        stream.write_all(b"HTTP/1.1 413 Too Large\r\ncontent-length: 4\r\n\r\nless").unwrap();
+        drop(stream);
+        server_step.wait();
+    });
+    // The body blocks the runtime's only thread while the server answers and closes, so the client
+    // writes again before it can learn that there is something to read.
+    let chunks = stream::iter([false, true]).then(move |blocks| {
+        let step = body_step.clone();
+        async move {
+            if blocks {
+                tokio::task::yield_now().await;
+                step.wait();
+                step.wait();
+            }
+            Ok::<_, io::Error>(Frame::data(Bytes::from_static(b"chunk")))
+        }
+    });
+    let request = Request::post("/").body(StreamBody::new(chunks)).unwrap();
+    let response = manager(&url).client().unwrap().fetch(request).await.unwrap();
+    assert_eq!((response.status().as_u16(), &response.body()[..]), (413, &b"less"[..]));
 }
 
 #[tokio::test]
@@ -150,7 +191,7 @@ async fn an_idle_connection_is_closed_in_time_or_with_its_client() {
             wire.head().await?;
             wire.answer("200 OK", "", "").await?;
             wire.until_closed().await;
-            closes.send(()).map_err(std::io::Error::other)
+            closes.send(()).map_err(io::Error::other)
         }
     });
     let client = manager(&url.await).client().unwrap();
