@@ -74,8 +74,8 @@ impl Clock {
         let steady = match (self.followed, record.clock_offset) {
             // Until now we had only this machine's clock, or the store's.
             (None, _) | (Some(None), Some(_)) => told,
-            // Another replica has seen a `Date` since. That may put the steady clock back, but never
-            // forward, which would refill the budget.
+            // Another replica has seen a `Date` since. That may put the steady clock back, but not
+            // forward past the last write, which would refill the budget.
             (Some(seen), offset) if seen != offset => own.min(told),
             _ => own,
         };

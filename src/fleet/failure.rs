@@ -67,6 +67,15 @@ impl Record {
             || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
     }
 
+    /// Puts back the doubt about the token, if the store never got it or has lost it.
+    pub(super) fn restore_doubt(&mut self, known: &Self) {
+        let doubt = known.last_failure.as_ref().filter(|note| note.token_may_be_revoked);
+        let doubt = doubt.filter(|note| note.token_serial == self.token_serial());
+        if doubt.is_some() && !self.token_may_be_revoked() {
+            self.last_failure = doubt.cloned();
+        }
+    }
+
     /// Notes a request whose reply nobody will ever read.
     pub(super) fn note_abandoned_request(&mut self, now: Time) {
         let note = ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) };
@@ -111,12 +120,11 @@ impl Replica {
             policy::spacing(failed).saturating_sub(now.since(note.at).max(note.at.since(now)))
         });
 
-        let own = self.own.backoff.as_ref().map(|(backoff, _)| backoff.clone());
         Limits {
             quota: self.quota,
             budget: record.budget,
             priority,
-            backoff: own.into_iter().chain(self.fleet_backoff()).max_by_key(|it| it.until),
+            backoff: self.longer_backoff(self.own.backoff.as_ref()),
             delay: head_start.saturating_sub(wanted_for).max(spacing.unwrap_or_default()),
         }
     }
@@ -146,10 +154,10 @@ impl Replica {
 
     /// The fault that stands between this replica and the next token.
     pub fn fault(&self) -> Option<Error> {
-        let own = self.own.backoff.iter().filter(|(_, token)| *token == self.record.token_serial());
-        let backoffs = own.map(|(backoff, _)| backoff.clone()).chain(self.fleet_backoff());
-        let latest = backoffs.max_by_key(|it| it.until);
-        latest.filter(|it| it.is_recent(self.clock.now().latest)).map(|it| it.error())
+        let own =
+            self.own.backoff.as_ref().filter(|(_, token)| *token == self.record.token_serial());
+        let backoff = self.longer_backoff(own);
+        backoff.filter(|it| it.is_recent(self.clock.now().latest)).map(|it| it.error())
     }
 
     /// Another replica's fault, if the fleet may lack a live token because of it.
@@ -213,6 +221,14 @@ impl Replica {
         }
         self.own.backoff = Some((backoff, self.record.token_serial()));
         (note, may_have_revoked)
+    }
+
+    /// The longer of `own` and the fleet's back-off. The time left counts before the end time, because a
+    /// back-off that a wrong clock set far ahead has no time left, and must not hide the other.
+    fn longer_backoff(&self, own: Option<&(Backoff, Option<i64>)>) -> Option<Backoff> {
+        let now = self.clock.now().latest;
+        let both = own.map(|(backoff, _)| backoff.clone()).into_iter().chain(self.fleet_backoff());
+        both.max_by_key(|it| (it.remaining(now), it.until))
     }
 
     fn is_current(&self, noted_at: Time) -> bool {

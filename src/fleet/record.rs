@@ -207,6 +207,7 @@ impl Record {
         if self.token_serial() < known.token_serial() {
             self.token.clone_from(&known.token);
         }
+        self.restore_doubt(known);
     }
 
     /// Counts requests that were made during a store outage. Those that are counted already are

@@ -72,7 +72,7 @@ impl TokenManager {
     ///
     /// As for [`token`](Self::token).
     pub async fn retry_now(&self) -> Result<Token, Error> {
-        self.token_for(Need::Retry).await
+        self.token_for(Need::EndBackoff).await
     }
 
     /// Lets a token request that is in flight finish, saves its token, and starts no other. Call it

@@ -88,7 +88,7 @@ impl TokenManager {
     /// The current token, once any refresh that is due or under way has ended.
     ///
     /// Use it where a 401 cannot be retried. It checks the store each time, and replaces a token that a
-    /// lost token request may have revoked.
+    /// lost token request may have revoked. While the store is down, it goes by what it last read.
     ///
     /// # Errors
     ///

@@ -15,7 +15,7 @@ use crate::{
 
 /// The first wait after a fault that may pass by itself.
 const FIRST_BACKOFF: Duration = SECOND;
-/// The first wait after a refused secret or address. An admin has to fix those, and none is quicker.
+/// The first wait after a refused secret or address. An admin needs at least this long to fix those.
 const FIRST_DENIED_BACKOFF: Duration = Duration::from_secs(30);
 /// With jitter this is 7.5 minutes, inside the ten for recovery. It is longer than the default
 /// budget's interval, so a long fault leaves some of the burst.

@@ -1,7 +1,7 @@
 //! The budget: a rate limit that keeps token requests within Clear's quota.
 //!
 //! Clear allows a secret 288 token requests a day. Counting them is not enough: a fault could spend
-//! all 288 by breakfast, and the company could not file until midnight UTC. So the budget is a leaky
+//! all 288 by breakfast, and the company could not file until midnight UTC. So the budget is a token
 //! bucket. On the default quota it allows a *burst* of 12 requests at once, and earns one request
 //! back in each *interval* of 313 s. The burst and a day's intervals add up to the quota, so any 24
 //! hours stay within it, wherever Clear puts the boundary. As a second guard, requests are also
@@ -131,8 +131,8 @@ impl Budget {
     /// This budget after one request, dated by Clear's reply.
     ///
     /// The request had to be charged before it was sent, by our own clock, which gave `provisional`.
-    /// If the reply shows that our clock was behind, the time that it missed must not refill the
-    /// bucket: the earlier requests may have come after the gap, and so be more recent than they look.
+    /// If the reply shows that our clock was behind, moving it forward must not reduce the debt. We do
+    /// not know when it fell behind, so the earlier requests may be more recent than their dates say.
     pub fn charged_at_reply(self, provisional: Self, correction: Correction, quota: Quota) -> Self {
         let dated = Self { gap_millis: 0, ..self }.charged(1, quota, correction.now.into());
         let still_owed = provisional.refilled_at.shifted(correction.by_millis);

@@ -17,7 +17,7 @@ pub(crate) struct Limits {
     pub priority: Priority,
     /// The fleet's back-off or this replica's own, whichever ends later.
     pub backoff: Option<Backoff>,
-    /// A short wait for the other replicas' sake, which callers sit out. See [`head_start`] and
+    /// Up to a minute's wait for the other replicas' sake, which callers sit out. See [`head_start`] and
     /// [`spacing`].
     pub delay: Duration,
 }

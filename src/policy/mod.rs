@@ -50,6 +50,8 @@ pub(crate) struct Demand {
     pub certainty: bool,
     /// A request was refused with the token in use.
     pub refused: bool,
+    /// The 401 rule is holding such a request, and may yet judge the token dead.
+    pub holding: bool,
     /// The 401 rule has judged the token dead.
     pub guess: Option<Guess>,
     pub established: Established,
@@ -91,11 +93,13 @@ impl Reason {
 
     /// The budget's reserve is for calls that are failing now. It is not for a token that still works,
     /// nor for a guess by a route that has never worked, of which an app may have any number.
-    fn may_use_reserve(self, established: Established) -> bool {
+    fn may_use_reserve(self, demand: Demand) -> bool {
         match self {
             Self::NoToken | Self::Expired | Self::MaybeRevoked => true,
+            // Turning these away would fail the held request too.
+            Self::Scheduled | Self::Rotation if demand.holding => true,
             Self::Scheduled => false,
-            Self::Rotation => established == Established::Nobody,
+            Self::Rotation => demand.established == Established::Nobody,
             Self::Refused(guess) => guess.route.has_worked || guess.counted == Counted::Nowhere,
         }
     }
@@ -112,9 +116,7 @@ pub(crate) fn decide(
     limits.priority = match (reason, limits.priority) {
         // Before the first token, there is no healthy replica to keep a reserve for.
         (Some(Reason::NoToken), Priority::Unproven) => Priority::Proven,
-        (Some(reason), Priority::Proven) if !reason.may_use_reserve(demand.established) => {
-            Priority::Unproven
-        }
+        (Some(reason), Priority::Proven) if !reason.may_use_reserve(demand) => Priority::Unproven,
         (_, priority) => priority,
     };
     // While no token can be requested, a refused caller is told why, whatever the 401 rule said.
@@ -139,7 +141,8 @@ fn reason(token: Option<Schedule>, demand: Demand, now: Time) -> Option<Reason> 
     let Some(token) = token else {
         return Some(Reason::NoToken);
     };
-    if demand.rotation {
+    // A guess goes before a rotation, which its token satisfies too, because it may use the reserve.
+    if demand.rotation && demand.guess.is_none() {
         Some(Reason::Rotation)
     } else if token.is_expired(now) {
         (token.is_due(now) || demand.token).then_some(Reason::Expired)
@@ -151,3 +154,6 @@ fn reason(token: Option<Schedule>, demand: Demand, now: Time) -> Option<Reason> 
         token.is_due(now).then_some(Reason::Scheduled)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use clear_auth::{Quota, TokenManager};
+use clear_auth::{ErrorKind, Quota, TokenManager};
 use tokio::time::sleep;
 
 use crate::support::{
@@ -98,6 +98,24 @@ async fn a_back_off_does_not_outlive_the_wrong_clock_that_set_it() {
     model.set_fault(None);
     model.revoke();
     assert!(model.recovery(&tokens, SECOND).await < MINUTE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_does_it_hide_a_later_one() {
+    let (model, fast) = (Model::lasting(None), Arc::new(AtomicBool::new(false)));
+    let (clock, is_fast) = (model.clone(), fast.clone());
+    let wall = move || clock.now() + DAY * is_fast.load(Relaxed).into();
+    let tokens = model.builder().wall_clock(wall).build().unwrap();
+    tokens.token().await.unwrap();
+
+    fast.store(true, Relaxed);
+    model.state().next_faults.push_back(Fault::ServerError);
+    tokens.rotate().await.unwrap_err();
+    fast.store(false, Relaxed);
+    model.state().next_faults.push_back(Fault::Unreachable);
+    for _ in 0..2 {
+        assert_eq!(tokens.rotate().await.unwrap_err().kind(), ErrorKind::Transport);
+    }
 }
 
 #[tokio::test(start_paused = true)]

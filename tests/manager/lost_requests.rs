@@ -9,7 +9,7 @@ use std::{
 };
 
 use clear_auth::{
-    ErrorKind, State, TokenManager,
+    ErrorKind, State, StoreOutage, TokenManager,
     store::{Snapshot, Store},
 };
 use tokio::time::{sleep, timeout};
@@ -20,7 +20,7 @@ use crate::support::{
     model::{Fault, Model},
     ms,
     replica::Replica,
-    store::ModelStore,
+    store::{Health, ModelStore},
 };
 
 async fn with_token() -> (Model, ModelStore) {
@@ -90,6 +90,43 @@ async fn a_settled_token_outwaits_the_delay_before_a_refresh_that_is_due() {
     sleep(MINUTE * 56).await;
     let job = Replica::new(&model, &store).tokens;
     assert_eq!(job.settled_token().await.unwrap().expose(), "token-2");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_read_during_anothers_request_does_not_settle_the_old_token() {
+    let (model, store) = with_token().await;
+    let [holder, other] = [(); 2].map(|()| Replica::new(&model, &store).tokens);
+    model.state().reply_delay = SECOND * 8;
+    let blip = async {
+        sleep(SECOND).await;
+        store.set(Health::Down);
+        sleep(SECOND).await;
+        store.set(Health::Up);
+    };
+    let settled = async {
+        sleep(ms(100)).await;
+        other.settled_token().await
+    };
+    let (_, settled, ()) = tokio::join!(holder.rotate(), settled, blip);
+    assert_eq!(settled.unwrap_err().kind(), ErrorKind::Store);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_was_lost_during_an_outage_is_remembered_after_it() {
+    let (model, store) = with_token().await;
+    let builder = model.builder().store_outage(StoreOutage::Continue);
+    let app = Replica::from(builder, &model, &store).tokens;
+    assert!(model.succeeds(&app).await);
+    store.set(Health::Down);
+    sleep(MINUTE).await;
+    model.set_fault(Some(Fault::Lost));
+    assert_eq!(model.call(&app, "/bad").await.unwrap().status(), 401);
+
+    model.set_fault(None);
+    store.set(Health::Up);
+    sleep(MINUTE).await;
+    let job = Replica::new(&model, &store).tokens;
+    assert_eq!(job.settled_token().await.unwrap().expose(), "token-3");
 }
 
 /// A store whose writes land after `commit`, even if their caller has given up.

@@ -50,7 +50,7 @@ pub(crate) enum Need {
     /// A token other than this one, which the worker fills in once it has seen the store's.
     Rotation(Option<TokenId>),
     /// An end to the back-off, and then a settled token.
-    Retry,
+    EndBackoff,
 }
 
 /// One refused request.

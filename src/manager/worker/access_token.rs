@@ -25,7 +25,7 @@ impl AccessToken {
     pub fn step(&mut self, publisher: &mut Publisher, successes: &Successes) -> Duration {
         let message = format!("cannot be rotated without a client secret; {ADVICE}");
         publisher.callers.deny_rotations(&Error::config("an access token", message));
-        publisher.callers.retry_done();
+        publisher.callers.backoff_ended();
         // First serve the callers who were refused with the file's earlier token.
         publisher.steady_alone();
         if publisher.callers.has_refusals() {

@@ -89,13 +89,14 @@ impl Callers {
         self.waiting.iter().any(|it| matches!(it.waiter.need, Need::Replacement(..)))
     }
 
-    pub fn wants_retry(&self) -> bool {
-        self.waiting.iter().any(|it| matches!(it.waiter.need, Need::Retry))
+    pub fn wants_backoff_ended(&self) -> bool {
+        self.waiting.iter().any(|it| matches!(it.waiter.need, Need::EndBackoff))
     }
 
     /// The back-offs have ended, so the callers of `retry_now` now wait for a settled token.
-    pub fn retry_done(&mut self) {
-        let retries = self.waiting.iter_mut().filter(|it| matches!(it.waiter.need, Need::Retry));
+    pub fn backoff_ended(&mut self) {
+        let retries =
+            self.waiting.iter_mut().filter(|it| matches!(it.waiter.need, Need::EndBackoff));
         retries.for_each(|caller| caller.waiter.need = Need::Settled);
     }
 
@@ -125,6 +126,7 @@ impl Callers {
                 Need::Replacement(token, refusal) if token == self.token => {
                     demand.refused = true;
                     caller.verdict = Some(judge(refusal));
+                    demand.holding |= matches!(caller.verdict, Some(Verdict::Hold(_)));
                 }
                 _ => {}
             }
@@ -176,7 +178,7 @@ impl Callers {
                 Need::Token => true,
                 Need::Settled => is_settled,
                 Need::Replacement(token, _) | Need::Rotation(Some(token)) => token != current.id,
-                Need::Rotation(None) | Need::Retry => false,
+                Need::Rotation(None) | Need::EndBackoff => false,
             };
             let caused_refresh = caller.caused_refresh;
             satisfied.then(|| Ok(Answer { current: current.clone(), caused_refresh }))
@@ -196,7 +198,7 @@ impl Callers {
     pub fn deny_askers(&mut self, error: &Error) {
         self.answer(|caller| match caller.waiter.need {
             Need::Replacement(..) if !caller.caused_refresh => None,
-            Need::Retry => None,
+            Need::EndBackoff => None,
             _ => Some(Err(error.clone())),
         });
     }

@@ -1,4 +1,4 @@
-//! The background task that makes every token request and every call to the store.
+//! The background task that makes every token request and every change to the record.
 //!
 //! Callers never ask Clear themselves. A caller can be cancelled at any await, and a token request that
 //! is dropped halfway still revokes the old token, while the new one is lost. The worker belongs to no
@@ -92,7 +92,7 @@ impl Worker {
     async fn try_step(&mut self) -> Result<Duration, Error> {
         let is_access_token = self.shared.config.secret_kind == SecretKind::AccessToken;
         let callers = &self.publisher.callers;
-        if callers.wants_retry() || (is_access_token && callers.has_refusals()) {
+        if callers.wants_backoff_ended() || (is_access_token && callers.has_refusals()) {
             self.secret.expire();
         }
         let troubled = self.publisher.is_troubled();

@@ -111,7 +111,7 @@ impl Publisher {
     }
 
     /// A token request has failed, and those for whom it was made share its error.
-    pub fn fail(&mut self, replica: &Replica, wait: Duration, error: Error) {
+    pub fn request_failed(&mut self, replica: &Replica, wait: Duration, error: Error) {
         let error = self.publish_blocked(Some(replica), wait, error);
         self.callers.deny_askers(&error);
     }
@@ -144,8 +144,10 @@ impl Publisher {
 
     fn publish(&mut self, phase: Phase, replica: Option<&Replica>) {
         let slot = self.fill_slot(phase, replica);
-        let is_in_doubt = replica.is_some_and(|it| it.record().token_may_be_revoked());
-        self.callers.serve(&slot, !slot.is_refreshing() && !is_in_doubt);
+        // By the record and not the phase, which shows a store's failure even during a refresh.
+        let record = replica.map(Replica::record);
+        let is_in_doubt = record.is_some_and(|it| it.lease.is_some() || it.token_may_be_revoked());
+        self.callers.serve(&slot, !is_in_doubt);
     }
 
     fn fill_slot(&self, phase: Phase, replica: Option<&Replica>) -> Arc<Slot> {

@@ -115,9 +115,9 @@ impl Refresher {
 
     /// Returns `false` if the swap lost.
     async fn end_backoffs_if_asked(&mut self, publisher: &mut Publisher) -> Result<bool, Error> {
-        let done = !publisher.callers.wants_retry() || self.replica.end_backoffs().await?;
+        let done = !publisher.callers.wants_backoff_ended() || self.replica.end_backoffs().await?;
         if done {
-            publisher.callers.retry_done();
+            publisher.callers.backoff_ended();
         }
         Ok(done)
     }
@@ -172,7 +172,7 @@ impl Refresher {
                     publisher.dormant(replica);
                     return Ok(pause);
                 }
-                if secret.confirm() {
+                if secret.require_fresh_read() {
                     request::run(&self.shared, &self.secret, replica, reason, publisher).await?;
                 }
                 Ok(Duration::ZERO)

@@ -132,5 +132,5 @@ fn report(
     let error = replica.fault().unwrap_or_else(|| failure.error.clone());
     publisher.warnings.fault(&error);
     let wait = replica.limits(Duration::MAX).wait(replica.clock.now());
-    publisher.fail(replica, wait, error);
+    publisher.request_failed(replica, wait, error);
 }

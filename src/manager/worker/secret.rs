@@ -58,7 +58,7 @@ impl SecretWatch {
 
     /// Whether this step has read the secret. If not, the next step will. A token request needs a fresh
     /// read, so that none is spent on a secret that has just been replaced.
-    pub fn confirm(&mut self) -> bool {
+    pub fn require_fresh_read(&mut self) -> bool {
         if !self.read_in_this_step {
             self.expire();
         }

@@ -97,14 +97,14 @@ impl Traffic {
         let now = replica.clock.now().latest;
         // A route that accepts a token after refusing it has refused a good token.
         let (ended, open): (Vec<Refusal>, _) = self.streaks.iter().partition(|it| self.is_over(it));
-        let shared = replica.update(|record| {
+        let write = replica.update(|record| {
             for streak in &ended {
                 record.guesses.suspect(self.key(streak.route), now);
             }
             self.enter_retries(record, now);
             self.enter_heartbeat(record, now);
         });
-        if !shared.await? {
+        if !write.await? {
             return Ok(false);
         }
         (self.streaks, self.retries) = (open, Vec::new());

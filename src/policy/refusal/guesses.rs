@@ -14,9 +14,9 @@ pub(super) const FLEET: Counter = Counter { falls_every: HOUR, limit: 6 };
 pub(super) const ROUTE: Counter = Counter { falls_every: Duration::from_secs(45 * 60), limit: 3 };
 
 const SUSPECT_FOR: Duration = Duration::from_secs(3 * 60 * 60);
-/// A job often exits before it can record that its retry was refused too, so its route never becomes
-/// suspect. Remembering the guess for this much longer than its count keeps such a route from guessing
-/// faster than the fleet's count falls, which would leave no guess for a good route.
+/// How long a route's guess is remembered after its count is back at zero. A short job often exits before
+/// it can record that its retry was refused, so its route never becomes suspect. Without this memory,
+/// the job would repeat its guess often enough to leave none for a good route.
 const REMEMBER_GUESS: Duration = Duration::from_secs(2 * 60 * 60);
 /// Bounds the record's size. It is more routes than Clear has in any one product.
 const MAX_ROUTES: usize = 64;

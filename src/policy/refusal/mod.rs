@@ -11,24 +11,29 @@
 //! The shared record counts guesses, for the fleet and for each route, and each count falls by about
 //! one an hour. A replica is *established* once its calls have succeeded for a minute, until none has
 //! for 8 minutes. A route is *suspect* for 3 hours after it has refused a token that was good.
+//! A refusal is ignored if its route has succeeded since. Otherwise the first step that fits decides:
 //!
-//! 1. Any refusal is believed if the fleet's count is zero, a lost token request may have revoked
-//!    the token, or the token is 2 hours old (8 minutes while no replica is established).
-//! 2. Otherwise a suspect route must have accepted this token, and then only refused it for 3 s. At a
-//!    fleet count of 3 it needs 30 s, and above that it is ignored.
-//! 3. While a replica is established, only a route that has worked on an established replica goes on
-//!    to step 4. Any other is believed if it has made no guess lately, and the fleet's count is under 3
-//!    (4 on an established replica, 5 if the route has worked).
-//! 4. The refusal is believed at once if the route's count is zero and the fleet's is under 5, and
-//!    otherwise once the route has only refused for 3 s, for which we hold the caller. At a route count
-//!    of 3 it needs 30 s. In [a few doubtful cases](needs_second_refusal) one refusal is not enough.
+//! 1. Believe it if the fleet's count is zero, a lost token request may have revoked the token, or the
+//!    token is 2 hours old (8 minutes while no replica is established).
+//! 2. Believe a suspect route if it has accepted this token and then only refused it for 3 s. At a fleet
+//!    count of 3 it needs 30 s, and above that it is ignored.
+//! 3. While a replica is established, a refusal is weak evidence unless it comes from such a replica, on a
+//!    route that has worked there. Believe weak evidence if the route has made no recent guess, and the
+//!    fleet's count is under 3 (4 if this replica is established, 5 if the route has worked here).
+//! 4. Believe any other at once if the route's count is zero and the fleet's is under 5. If not, hold the
+//!    caller until the route has only refused for 3 s. At a route count of 3 it needs 30 s, with no hold.
+//!    In [three doubtful cases](needs_second_refusal), one refusal is not enough.
 //!
 //! # Why it holds
 //!
-//! Steps 1 to 3 stop at a fleet count of 5, so they make at most 24 + 5 guesses a day, however many
-//! processes come and go. They cannot block step 4, which is how an established replica recovers from
-//! a revocation in 3 s. A route that misleads step 4 raises its own count until we stop acting on
-//! its refusals. It then accepts a token that it has refused, and so becomes suspect.
+//! Steps 2 and 3 guess only while the fleet's count is under 5. So does step 1 while a replica is
+//! established, because the count falls by two in the 2 hours that the token takes to grow old. With
+//! the count falling by 24 a day, these steps make at most 24 + 5 guesses a day, however many processes
+//! come and go.
+//!
+//! They cannot block step 4, which is how an established replica recovers from a revocation in 3 s. A
+//! route that misleads step 4 raises its own count until we stop acting on its refusals. It then accepts
+//! a token that it has refused, and so becomes suspect.
 //!
 //! [`judge`] is the rule, and is pure. The worker's `traffic` module gathers its [`Evidence`].
 
@@ -114,7 +119,7 @@ pub(crate) enum Verdict {
 /// Which counts a replacement raises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Counted {
-    /// The lost request that makes it necessary was counted already.
+    /// This is no guess: a lost token request has probably revoked the token.
     Nowhere,
     /// No replica is established, so there is none to protect. Raising the fleet's count all through
     /// an outage at Clear would only slow the first recovery after it.
@@ -183,8 +188,13 @@ pub(crate) fn judge(evidence: &Evidence) -> Verdict {
     }
 }
 
-/// Whether two lesser doubts come together. Handing the first refusal back then gives a route that
-/// refuses only some requests the chance to show it, at no cost in tokens.
+/// Whether to hand a route's first refusal back, because:
+///
+/// - the fleet's count is at its limit, and this route has guessed recently; or
+/// - the fleet's count is at its limit, and other routes still succeed; or
+/// - this route has never worked, and other routes still succeed.
+///
+/// A route that refuses only some requests then shows that by its next success, at no cost in tokens.
 fn needs_second_refusal(evidence: &Evidence) -> bool {
     let fleet_is_at_limit = evidence.fleet_guesses >= guesses::FLEET.limit;
     let never_worked = evidence.route_success == LastSuccess::Never;

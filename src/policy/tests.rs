@@ -1,0 +1,69 @@
+use super::{
+    quota::Quota,
+    refusal::{RouteId, RouteKey},
+    *,
+};
+use crate::util::time::SECOND;
+
+const NOW: Time = Time(1 << 40);
+const GOOD: Option<Schedule> = Some(Schedule { expires_at: None, refresh_at: None });
+const DUE: Option<Schedule> = Some(Schedule { expires_at: None, refresh_at: Some(NOW) });
+const EXPIRED: Option<Schedule> = Some(Schedule { expires_at: Some(NOW), refresh_at: None });
+
+/// The reason for which a token is requested when only the reserve is left, if one is.
+fn from_the_reserve(
+    priority: Priority,
+    token: Option<Schedule>,
+    demand: Demand,
+) -> Option<&'static str> {
+    let quota = Quota::default();
+    let budget = Budget::default().charged(9, quota, NOW.into());
+    let limits = Limits { quota, budget, priority, backoff: None, delay: Duration::ZERO };
+    match decide(token, demand, limits, NOW.into()) {
+        Decision::Ask(reason) => Some(reason.as_str()),
+        _ => None,
+    }
+}
+
+#[test]
+fn the_reserve_is_for_a_proven_replicas_failing_calls() {
+    let waiting =
+        Demand { token: true, established: Established::ThisReplica, ..Demand::default() };
+    let guess = |has_worked, counted| Demand {
+        guess: Some(Guess { route: RouteKey { id: RouteId(7), has_worked }, counted }),
+        ..waiting
+    };
+    let rotation = Demand { rotation: true, ..waiting };
+    let cases = [
+        (GOOD, waiting, None),
+        (EXPIRED, waiting, Some("expired")),
+        (EXPIRED, Demand::default(), None),
+        (GOOD, Demand { certainty: true, ..waiting }, Some("maybe_revoked")),
+        (DUE, waiting, None),
+        (DUE, Demand { holding: true, ..waiting }, Some("scheduled")),
+        (GOOD, rotation, None),
+        (GOOD, Demand { established: Established::Nobody, ..rotation }, Some("rotation")),
+        (GOOD, guess(true, Counted::ForRouteAndFleet), Some("refused")),
+        (GOOD, Demand { rotation: true, ..guess(true, Counted::ForRoute) }, Some("refused")),
+        (GOOD, guess(false, Counted::ForRouteAndFleet), None),
+        (GOOD, guess(false, Counted::Nowhere), Some("refused")),
+    ];
+    for (token, demand, expected) in cases {
+        assert_eq!(from_the_reserve(Priority::Proven, token, demand), expected, "{demand:?}");
+        assert_eq!(from_the_reserve(Priority::Unproven, token, demand), None, "{demand:?}");
+    }
+}
+
+#[test]
+fn the_first_token_may_come_from_the_reserve_unless_the_replica_has_failed() {
+    let ask = |priority| from_the_reserve(priority, None, Demand::default());
+    assert_eq!([Priority::Unproven, Priority::Failed].map(ask), [Some("no_token"), None]);
+}
+
+#[test]
+fn replicas_wait_by_their_priority_and_by_how_many_have_failed() {
+    let priorities = [Priority::Proven, Priority::Unproven, Priority::Failed];
+    assert_eq!(priorities.map(head_start), [Duration::ZERO, SECOND / 2, SECOND]);
+    let gaps = [0, 1, 5, 6, 7, 99].map(|failed| spacing(failed).as_millis());
+    assert_eq!(gaps, [0, 500, 500, 2000, 4000, 60_000]);
+}
