@@ -82,8 +82,8 @@ impl TokenManager {
     /// The fast path: no lock, no allocation and no wait.
     #[inline]
     pub(crate) fn try_authorize(&self) -> Option<Authorization> {
-        // Read the number before the slot. In the other order, a new token could be published in
-        // between, and a success with the old token would count as one with the new.
+        // Read the number before the slot. In the other order, a new token could be published and
+        // refused in between, and a success with the old token would seem to answer that refusal.
         let sequence = self.shared().successes.sequence();
         let slot = self.shared().slot.load();
         self.ready_token(&slot).map(|current| Authorization::new(current, sequence, false))
@@ -151,7 +151,8 @@ impl TokenManager {
         telemetry::retried(&shared.config.name, refused);
         // After a 5xx we cannot tell whether the new token was accepted.
         if caused_refresh && !status.is_server_error() {
-            shared.inbox.post(Message::Retried { token, route: route.id(), refused });
+            let refusal = refused.then(|| self.refusal(route.id()));
+            shared.inbox.post(Message::Retried { token, route: route.id(), refusal });
         }
         refused.then(|| {
             let message = format!(

@@ -120,6 +120,17 @@ async fn forty_routes_that_refuse_now_and_then_share_the_fleets_count() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_route_that_stops_for_twenty_minutes_at_a_time_costs_about_a_token_an_hour() {
+    let fleet = Fleet::calling("/invoice", SECOND * 30).await;
+    for minute in 0..12 * 60 {
+        fleet.model.state().withdrawn_route = (minute % 25 >= 5).then_some("/report");
+        fleet.model.call(&fleet.app, "/report").await.unwrap();
+        sleep(MINUTE).await;
+    }
+    assert!(fleet.good_tokens_replaced() <= 12 + 6, "{}", fleet.good_tokens_replaced());
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_app_that_would_never_see_a_revocation_does_not_hold_up_the_jobs() {
     let fleet = Fleet::calling("/open", SECOND * 5).await;
     let run_refused_jobs = async |minutes| {

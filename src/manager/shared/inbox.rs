@@ -26,11 +26,12 @@ pub(crate) struct Inbox {
 #[derive(Debug)]
 pub(crate) enum Message {
     Waiting(Waiter),
-    /// A request was retried with the token that its own refusal had led to.
+    /// A request was retried with the token that its own refusal had led to, and may have been
+    /// refused again.
     Retried {
         token: TokenId,
         route: RouteId,
-        refused: bool,
+        refusal: Option<Refusal>,
     },
 }
 

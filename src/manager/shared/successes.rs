@@ -2,7 +2,7 @@
 //!
 //! The rule asks questions such as "has this route succeeded since that refusal?". Reading a clock or
 //! writing a shared value on every success would slow the layer down. So events are put in order by a
-//! *sequence number*. Each refusal and each new token takes the next number, and each request notes the
+//! *sequence number*. Each refusal takes the next number, and each request notes the
 //! latest one as it leaves. A success with number *n* shows that the token was accepted after event *n*.
 //! In steady traffic the numbers do not change, so requests only read them.
 //!

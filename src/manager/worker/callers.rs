@@ -15,7 +15,7 @@ use crate::{
     manager::shared::{Answer, Message, Need, Refusal, Shared, Slot, TokenId, Waiter},
     policy::{
         Demand, Reason,
-        refusal::{Guess, HOLD, RouteId, Verdict},
+        refusal::{Counted, Guess, HOLD, RouteId, Verdict},
     },
     telemetry::Warnings,
 };
@@ -52,9 +52,9 @@ impl Callers {
                 Message::Waiting(waiter) => {
                     self.waiting.push(Caller { waiter, verdict: None, caused_refresh: false });
                 }
-                Message::Retried { token, route, refused } if token == self.token => {
-                    self.traffic.note_retry(route, refused);
-                    if refused {
+                Message::Retried { token, route, refusal } if token == self.token => {
+                    self.traffic.note_retry(token, route, refusal);
+                    if refusal.is_some() {
                         warnings.refusing_route();
                     } else if !mem::replace(&mut self.revocation_counted, true) {
                         warnings.revocation();
@@ -162,6 +162,8 @@ impl Callers {
 
     /// Marks the callers for whose refusals a token is now being requested.
     pub fn mark_causes(&mut self, reason: Reason) {
+        self.traffic.used_last_resort =
+            matches!(reason, Reason::Refused(Guess { counted: Counted::AsLastResort, .. }));
         for caller in &mut self.waiting {
             caller.caused_refresh =
                 matches!(reason, Reason::Refused(_)) && caller.verdict.is_some();
@@ -171,7 +173,6 @@ impl Callers {
     /// Answers everyone whom the slot now satisfies. `is_settled` says that its token is neither about
     /// to be replaced nor in doubt.
     pub fn serve(&mut self, slot: &Slot, is_settled: bool) {
-        self.traffic.token_published();
         let Some(current) = slot.ready() else { return };
         self.answer(|caller| {
             let satisfied = match caller.waiter.need {

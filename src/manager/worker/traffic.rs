@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use crate::{
     error::Error,
     fleet::{Record, Replica},
-    manager::shared::{Refusal, Shared},
+    manager::shared::{Refusal, Shared, TokenId},
     policy::refusal::{
         self, ESTABLISHED_AFTER, Evidence, LastSuccess, QUIET_PERIOD, RouteId, RouteKey, Verdict,
     },
@@ -34,27 +34,30 @@ pub(super) struct Traffic {
     last_look: Instant,
     /// A success with at least this number is one that we have not seen yet.
     unseen: u64,
-    /// A success with at least this number had the token in use.
-    token_sequence: Option<u64>,
     /// The routes that have worked before and have refused the token in use, each with its first
     /// refusal since its last success.
     streaks: Vec<Refusal>,
     /// The routes that have been retried with a token that was fetched for them, and whether they
     /// refused that one too.
     retries: Vec<(RouteId, bool)>,
+    /// Each token that was fetched for a route that had worked, and that it then refused. An entry is
+    /// dropped when the route succeeds again.
+    new_tokens_refused: Vec<(TokenId, Refusal)>,
+    /// This replica's last token request was a guess of the 401 rule's last resort.
+    pub used_last_resort: bool,
 }
 
 impl Traffic {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (successful, token_sequence, streaks, retries) = Default::default();
         Self {
+            unseen: shared.successes.next_sequence(),
             shared,
-            successful,
+            successful: None,
             last_look: Instant::now(),
-            unseen: 1,
-            token_sequence,
-            streaks,
-            retries,
+            streaks: Vec::new(),
+            retries: Vec::new(),
+            new_tokens_refused: Vec::new(),
+            used_last_resort: false,
         }
     }
 
@@ -75,20 +78,23 @@ impl Traffic {
 
     /// Forgets all that was about the previous token.
     pub fn token_changed(&mut self) {
-        self.token_sequence = None;
         self.streaks.clear();
         self.retries.clear();
     }
 
-    /// Call it once the token is in the slot. A number taken any earlier could be noted by a request
-    /// that then reads the previous token, and its success would be credited to the wrong one.
-    pub fn token_published(&mut self) {
-        self.token_sequence.get_or_insert_with(|| self.shared.successes.next_sequence());
-    }
-
-    pub fn note_retry(&mut self, route: RouteId, refused: bool) {
-        if !self.retries.contains(&(route, refused)) {
-            self.retries.push((route, refused));
+    /// Notes how a retry went with `token`, which had been fetched for it.
+    pub fn note_retry(&mut self, token: TokenId, route: RouteId, refusal: Option<Refusal>) {
+        if !self.retries.contains(&(route, refusal.is_some())) {
+            self.retries.push((route, refusal.is_some()));
+        }
+        let successes = &self.shared.successes;
+        self.new_tokens_refused.retain(|(_, it)| {
+            successes.latest_on(it.route).is_some_and(|latest| latest < it.sequence)
+        });
+        // The rule tells only none, one and more apart, so two entries for a route are enough.
+        let earlier = Vec::from_iter(self.new_tokens_refused_by(route));
+        if earlier.len() < 2 && !earlier.contains(&token) {
+            self.new_tokens_refused.extend(refusal.map(|refusal| (token, refusal)));
         }
     }
 
@@ -115,6 +121,9 @@ impl Traffic {
         for &(id, refused) in &self.retries {
             if refused {
                 record.guesses.suspect(self.key(id), now);
+                if self.used_last_resort {
+                    record.guesses.suspect(RouteKey::LAST_RESORT, now);
+                }
             } else if !self.is_established() {
                 // The guess looks right, so it is not held against the route. An established replica
                 // leaves the count as it is: only that count limits its guesses, and a route that
@@ -144,8 +153,7 @@ impl Traffic {
         let route_success = match successes.latest_on(refusal.route) {
             None => LastSuccess::Never,
             Some(latest) if latest >= refusal.sequence => LastSuccess::SinceRefusal,
-            latest if latest >= self.token_sequence => LastSuccess::WithThisToken,
-            Some(_) => LastSuccess::WithEarlierToken,
+            Some(_) => LastSuccess::BeforeRefusal,
         };
         let streak = self.streaks.iter().copied().find(|it| it.route == refusal.route);
         if streak.is_none() && route.has_worked {
@@ -160,6 +168,8 @@ impl Traffic {
             route_guessed_lately: record.guesses.has_guessed_lately(route, now),
             route_is_suspect: record.guesses.is_suspect(route, now),
             route_success,
+            new_tokens_refused: self.new_tokens_refused_by(refusal.route).count(),
+            last_resort_misled: record.guesses.is_suspect(RouteKey::LAST_RESORT, now),
             route_streak: streak.map(|first| refusal.at - first.at).unwrap_or_default(),
             held_for: refusal.at.elapsed(),
             other_route_succeeded: successes.latest() >= refusal.sequence,
@@ -167,6 +177,12 @@ impl Traffic {
         (refusal::judge(&evidence), route)
     }
 
+    fn new_tokens_refused_by(&self, route: RouteId) -> impl Iterator<Item = TokenId> {
+        let open = move |it: &&(TokenId, Refusal)| it.1.route == route && !self.is_over(&it.1);
+        self.new_tokens_refused.iter().filter(open).map(|&(token, _)| token)
+    }
+
+    /// Whether the route has succeeded since `streak` began.
     fn is_over(&self, streak: &Refusal) -> bool {
         self.shared.successes.latest_on(streak.route) >= Some(streak.sequence)
     }

@@ -65,7 +65,7 @@ impl Guesses {
 
     /// Counts a guess before its token request is sent, in case the process dies during it.
     pub fn add(&mut self, Guess { route, counted }: Guess, now: Time) {
-        if counted == Counted::ForRouteAndFleet {
+        if matches!(counted, Counted::ForRouteAndFleet | Counted::AsLastResort) {
             self.zero_at = FLEET.raised(self.zero_at, now);
         }
         if counted != Counted::Nowhere {
@@ -77,7 +77,7 @@ impl Guesses {
     /// Takes back a guess that was added at `now`, because its token request surely replaced nothing.
     /// Otherwise a replica that Clear turns away could use up the guesses of those that it would serve.
     pub fn take_back(&mut self, Guess { route, counted }: Guess, now: Time) {
-        if counted == Counted::ForRouteAndFleet {
+        if matches!(counted, Counted::ForRouteAndFleet | Counted::AsLastResort) {
             self.zero_at = self.zero_at - FLEET.falls_every;
         }
         if let Some(entry) = self.entry_mut(route).filter(|_| counted != Counted::Nowhere) {

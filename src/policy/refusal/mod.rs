@@ -15,8 +15,8 @@
 //!
 //! 1. Believe it if the fleet's count is zero, a lost token request may have revoked the token, or the
 //!    token is 2 hours old (8 minutes while no replica is established).
-//! 2. Believe a suspect route if it has accepted this token and then only refused it for 3 s. At a fleet
-//!    count of 3 it needs 30 s, and above that it is ignored.
+//! 2. Believe a suspect route that has worked once it has only refused for 3 s. At a fleet count of 3 it
+//!    needs 30 s, and above that, 8 minutes as a [last resort](judge_suspect).
 //! 3. While a replica is established, a refusal is weak evidence unless it comes from such a replica, on a
 //!    route that has worked there. Believe weak evidence if the route has made no recent guess, and the
 //!    fleet's count is under 3 (4 if this replica is established, 5 if the route has worked here).
@@ -26,14 +26,15 @@
 //!
 //! # Why it holds
 //!
-//! Steps 2 and 3 guess only while the fleet's count is under 5. So does step 1 while a replica is
+//! The last resort aside, steps 2 and 3 guess only while the fleet's count is under 5. So does step 1 while a replica is
 //! established, because the count falls by two in the 2 hours that the token takes to grow old. With
 //! the count falling by 24 a day, these steps make at most 24 + 5 guesses a day, however many processes
 //! come and go.
 //!
 //! They cannot block step 4, which is how an established replica recovers from a revocation in 3 s. A
 //! route that misleads step 4 raises its own count until we stop acting on its refusals. It then accepts
-//! a token that it has refused, and so becomes suspect.
+//! a token that it has refused, and so becomes suspect. Step 4 and the last resort raise the fleet's
+//! count too, so their guesses mostly take the place of the other steps' rather than add to them.
 //!
 //! [`judge`] is the rule, and is pure. The worker's `traffic` module gathers its [`Evidence`].
 
@@ -79,6 +80,10 @@ pub(crate) struct Evidence {
     pub route_guessed_lately: bool,
     pub route_is_suspect: bool,
     pub route_success: LastSuccess,
+    /// How many tokens the route has refused since its last success, of those that were fetched for it.
+    pub new_tokens_refused: usize,
+    /// A guess of the [last resort](judge_suspect) has proved wrong in the last 3 hours.
+    pub last_resort_misled: bool,
     /// The time from the route's first refusal since its last success to this one. It is zero for a
     /// route that has never worked, since refusing is all that such a route can be expected to do.
     pub route_streak: Duration,
@@ -102,8 +107,7 @@ pub(crate) enum Established {
 pub(crate) enum LastSuccess {
     #[default]
     Never,
-    WithEarlierToken,
-    WithThisToken,
+    BeforeRefusal,
     SinceRefusal,
 }
 
@@ -125,6 +129,8 @@ pub(crate) enum Counted {
     /// an outage at Clear would only slow the first recovery after it.
     ForRoute,
     ForRouteAndFleet,
+    /// The same, and if it proves wrong, the [last resort](judge_suspect) is suspended.
+    AsLastResort,
 }
 
 pub(crate) fn judge(evidence: &Evidence) -> Verdict {
@@ -152,10 +158,7 @@ pub(crate) fn judge(evidence: &Evidence) -> Verdict {
 
     // Step 2.
     if evidence.route_is_suspect {
-        let streak = if fleet_guesses < 3 { HOLD } else { LONG_STREAK };
-        let has_stopped =
-            route_success == LastSuccess::WithThisToken && evidence.route_streak >= streak;
-        return replace_if(has_stopped && fleet_guesses <= 3);
+        return judge_suspect(evidence);
     }
 
     // Step 3.
@@ -185,6 +188,29 @@ pub(crate) fn judge(evidence: &Evidence) -> Verdict {
         Verdict::Hold(HOLD - refused_for)
     } else {
         replace_if(true)
+    }
+}
+
+/// Step 2 of the rule.
+///
+/// A good route becomes suspect when Clear has an outage in which it refuses every token. If the replica
+/// also calls a route that checks no token, it stays established through a later revocation, and only the
+/// suspect route can tell. So 8 minutes of refusals are believed whatever the fleet's count. That last
+/// resort is suspended for 3 hours when it proves wrong, as it does for a route that comes and goes.
+fn judge_suspect(evidence: &Evidence) -> Verdict {
+    let &Evidence { route_streak, new_tokens_refused, .. } = evidence;
+    let is_long_enough = match evidence.fleet_guesses {
+        0..3 => route_streak >= HOLD,
+        3 => route_streak >= LONG_STREAK,
+        _ => false,
+    };
+    let is_last_resort = route_streak >= QUIET_PERIOD && !evidence.last_resort_misled;
+    match new_tokens_refused {
+        0 if is_long_enough => Verdict::Replace(Counted::ForRouteAndFleet),
+        0 if is_last_resort => Verdict::Replace(Counted::AsLastResort),
+        // One new token may have been revoked as it arrived. After two, the route is at fault.
+        1 if is_last_resort => Verdict::Replace(Counted::ForRouteAndFleet),
+        _ => Verdict::Keep,
     }
 }
 

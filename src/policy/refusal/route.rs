@@ -24,6 +24,11 @@ pub(crate) struct RouteKey {
     pub has_worked: bool,
 }
 
+impl RouteKey {
+    /// No route. It is suspect while the 401 rule's last resort is suspended.
+    pub const LAST_RESORT: Self = Self { id: RouteId(2), has_worked: false };
+}
+
 impl RouteId {
     /// Stands for whichever route the app meant in a call to `report_refused`.
     pub const REPORTED: Self = Self(0);
