@@ -73,14 +73,17 @@ pub async fn days(seed: u64, mut rng: Rng, days: u32, worst: &mut Worst) {
         let (trouble, length) = world.next_trouble().await;
         let _unchecked = world.suffer(trouble, length).await;
         if promised {
-            let recovery = world.model.recovery(&world.tokens, SECOND * 5).await;
+            // The first call after a hidden revocation may get its 401, so that one is tried more often.
+            let is_hidden = matches!(trouble, Trouble::HiddenRevocation);
+            let interval = if is_hidden { SECOND } else { SECOND * 5 };
+            let recovery = world.model.recovery(&world.tokens, interval).await;
             if !matches!(trouble, Trouble::OverQuota(_)) {
                 assert!(recovery <= MINUTE * 10, "seed {seed}: {recovery:?} after {trouble:?}");
                 worst.recovery = worst.recovery.max(recovery);
                 worst.recoveries_checked += 1;
             }
             // The budget takes just over an hour to refill after the last trouble.
-            if matches!(trouble, Trouble::HiddenRevocation) && calm.elapsed() > MINUTE * 65 {
+            if is_hidden && calm.elapsed() > MINUTE * 65 {
                 assert!(recovery <= SECOND * 5, "seed {seed}: {recovery:?} after {trouble:?}");
                 worst.hidden_revocation = worst.hidden_revocation.max(recovery);
                 worst.hidden_revocations_checked += 1;
