@@ -45,6 +45,8 @@ pub(crate) struct Record {
     pub guesses: Guesses,
     /// When a call last succeeded on an established replica, to within a few minutes.
     pub established_at: Time,
+    /// When a call last succeeded on any replica. Only earlier releases read it.
+    pub healthy_at: Time,
 }
 
 /// A token, as the fleet keeps it.

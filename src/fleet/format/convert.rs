@@ -46,7 +46,8 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
             error: encode_error(&backoff.error),
         }),
         wary_until: record.guesses.zero_at.0,
-        healthy_at: record.established_at.0,
+        healthy_at: record.healthy_at.max(record.established_at).0,
+        established_at: Some(record.established_at.0).filter(|&time| time != 0),
         routes: Vec::from_iter(record.guesses.routes.iter().map(|it| Route {
             id: it.route.id.0,
             has_worked: it.route.has_worked,
@@ -121,7 +122,8 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
                 suspect_until: Time(it.suspect_until),
             })),
         },
-        established_at: Time(record.healthy_at),
+        established_at: Time(record.established_at.unwrap_or(0)),
+        healthy_at: Time(record.healthy_at),
         last_failure: record.last_failure.map(|it| ReplicaFailure {
             at: Time(it.at),
             retry_id: it.retry_id,

@@ -24,8 +24,11 @@ struct Record {
     /// When the fleet's count of guesses is back at zero. Until then, earlier releases too want more
     /// than one 401 before they replace a token.
     wary_until: i64,
-    /// When a call last succeeded on an established replica.
+    /// Earlier releases set this after any success, so it does not show that a replica is established.
     healthy_at: i64,
+    /// When a call last succeeded on an established replica.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    established_at: Option<i64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     routes: Vec<Route>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
