@@ -181,13 +181,13 @@ impl Fleet {
         self.model.recovery(tokens, SECOND * 5).await;
         let recovery = start.elapsed().saturating_sub(allowed);
 
-        // Each request that a wipe let through is paid back by one step of the pace.
+        // Each request that a wipe let through is paid back by one interval of the budget.
         let is_default = self.quota == Quota::default();
-        let pace = SECOND * if is_default { 314 } else { 515 };
+        let interval = SECOND * if is_default { 314 } else { 515 };
         let since = self.model.now() - start.elapsed() - self.quota.window();
         let owed = self.exposed().iter().filter(|time| **time > since).count() as u32;
-        // With the burst spent, a bad replica may take one turn before any reserve is kept.
-        let bound = MINUTE * if is_default { 11 } else { 20 } + pace * owed;
+        // With the burst spent, a bad replica may take one request before any reserve is kept.
+        let bound = MINUTE * if is_default { 11 } else { 20 } + interval * owed;
         assert!(recovery <= bound, "seed {}: {recovery:?} on {}", self.seed, self.quota);
         if is_default && owed == 0 {
             worst.recovery = worst.recovery.max(recovery);

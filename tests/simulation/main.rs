@@ -33,7 +33,9 @@ struct Worst {
     requests_in_a_day: usize,
     recovery: Duration,
     recoveries_checked: usize,
-    /// The time to mend a revocation that a busy route hides, with the budget at rest.
+    /// Those over ten minutes, which a suspect route beside one that checks no token can take.
+    late_recoveries: Vec<Duration>,
+    /// The time to recover from a revocation that a busy route hides, with the budget at rest.
     hidden_revocation: Duration,
     hidden_revocations_checked: usize,
     wipes: usize,
@@ -78,7 +80,8 @@ fn fleet(seeds: std::ops::Range<u64>, length: Duration) -> Worst {
 
 #[test]
 fn twenty_four_days() {
-    assert!(single(0..6).recoveries_checked > 20);
+    let worst = single(0..6);
+    assert!(worst.recoveries_checked > 20 && worst.late_recoveries.is_empty(), "{worst:?}");
 }
 
 #[test]
@@ -87,6 +90,7 @@ fn a_thousand_days() {
     let worst = single(0..250);
     println!("one replica, 1,000 days: {worst:?}");
     assert!(worst.recoveries_checked > 1000 && worst.hidden_revocations_checked > 100);
+    assert!(worst.late_recoveries.len() * 1000 < worst.recoveries_checked);
 }
 
 #[test]

@@ -64,26 +64,38 @@ pub async fn days(seed: u64, mut rng: Rng, days: u32, worst: &mut Worst) {
     let mut traffic = JoinSet::new();
     let interval = between(&mut world.rng, SECOND * 5, HOUR);
     traffic.spawn(world.traffic("/invoice", interval));
-    if seed % 5 == 0 {
+    let calls_open_route = seed % 5 == 0;
+    if calls_open_route {
         traffic.spawn(world.traffic("/open", SECOND * 10));
     }
 
+    // Until when the good route may be suspect, for having refused a token that was good or new.
+    let mut suspect_until = Instant::now();
     while world.model.now() < midnight() + DAY * days {
         let calm = Instant::now();
         let (trouble, length) = world.next_trouble().await;
         let _unchecked = world.suffer(trouble, length).await;
+        if matches!(trouble, Trouble::RefusingEverything | Trouble::Rival(_)) {
+            suspect_until = Instant::now() + HOUR * 3 + MINUTE * 10;
+        }
+        let is_suspect = Instant::now() < suspect_until;
         if promised {
             // The first call after a hidden revocation may get its 401, so that one is tried more often.
             let is_hidden = matches!(trouble, Trouble::HiddenRevocation);
             let interval = if is_hidden { SECOND } else { SECOND * 5 };
             let recovery = world.model.recovery(&world.tokens, interval).await;
-            if !matches!(trouble, Trouble::OverQuota(_)) {
+            let is_late = recovery > MINUTE * 10 && !matches!(trouble, Trouble::OverQuota(_));
+            if is_late && is_suspect && (is_hidden || calls_open_route) {
+                // The limit in docs/faults.md for a revocation that only a refusing route can see.
+                assert!(recovery <= HOUR * 2, "seed {seed}: {recovery:?} after {trouble:?}");
+                worst.late_recoveries.push(recovery);
+            } else if !matches!(trouble, Trouble::OverQuota(_)) {
                 assert!(recovery <= MINUTE * 10, "seed {seed}: {recovery:?} after {trouble:?}");
                 worst.recovery = worst.recovery.max(recovery);
                 worst.recoveries_checked += 1;
             }
             // The budget takes just over an hour to refill after the last trouble.
-            if is_hidden && calm.elapsed() > MINUTE * 65 {
+            if is_hidden && !is_suspect && calm.elapsed() > MINUTE * 65 {
                 assert!(recovery <= SECOND * 5, "seed {seed}: {recovery:?} after {trouble:?}");
                 worst.hidden_revocation = worst.hidden_revocation.max(recovery);
                 worst.hidden_revocations_checked += 1;
