@@ -64,6 +64,7 @@ async fn a_mistake_is_named_by_workspace_and_field_and_never_quoted() {
         (with_secret("key_files = ['hunter2']"), "key_files must be a table"),
         (with_secret("key_files = { erp = 'hunter2' }"), "key_files.erp cannot be read"),
         (with_secret("key_files = { 'hunter2/=' = 'a' }"), "key_files has an unusable name"),
+        (with_secret(&format!("key_files.hunter2{:032} = 'a'", 0)), "a name that looks like a key"),
         (format!("{base}access_token = 'hunter2'"), "key_files must be set"),
     ];
     for (fields, problem) in cases {

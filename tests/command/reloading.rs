@@ -167,3 +167,65 @@ async fn a_volume_that_is_updated_through_a_link_is_followed() {
     eventually(async || gateway.whose("the-key-number-two").await == "pune").await;
     assert_eq!(gateway.whose("the-key-number-one").await, "401");
 }
+
+#[tokio::test]
+async fn a_portal_token_that_a_reload_refuses_is_not_used_after_a_401_either() {
+    let group = Group::start(&["pune", "riyadh"]).await;
+    let portal = |name| group.section(name).replace("client_secret_file", "access_token_file");
+    let token = group["pune"].builder().build().unwrap().token().await.unwrap();
+    group.file("pune.secret", "revoked long ago");
+    group.file("riyadh.secret", token.expose());
+    group.configure(&(portal("pune") + &portal("riyadh")));
+    let gateway = group.gateway("").await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "503");
+
+    // Pune's fake would accept it, and so shows whether it was sent.
+    group.file("pune.secret", token.expose());
+    eventually(async || gateway.log().contains("the last good configuration stays")).await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "503");
+}
+
+#[tokio::test]
+async fn a_leftover_access_token_is_not_taken_to_a_new_host() {
+    let group = Group::start(&["pune", "riyadh"]).await;
+    let token = group["pune"].builder().build().unwrap().token().await.unwrap();
+    let section = group.section("pune") + &format!("access_token = '{}'\n", token.expose());
+    group.configure(&section);
+    let gateway = group.gateway("").await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+
+    group.configure(&section.replace(group["pune"].url(), group["riyadh"].url()));
+    reload(&gateway).await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+    assert_eq!(group.refused(), 0);
+}
+
+#[tokio::test]
+async fn a_rename_keeps_the_old_secret_while_the_new_one_has_no_token() {
+    let group = Group::start(&["pune"]).await;
+    let gateway = group.gateway("").await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+    group.file("pune.secret", "a typo");
+    reload(&gateway).await;
+    group.configure(&group.section("pune").replace("workspaces.pune", "workspaces.poona"));
+    reload(&gateway).await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+}
+
+#[tokio::test]
+async fn a_failed_reload_does_not_forget_a_missing_files_last_value() {
+    let group = Group::start(&["delhi", "pune", "riyadh"]).await;
+    let gateway = group.gateway("").await;
+    std::fs::remove_file(group.path("riyadh.erp")).unwrap();
+    group.file("pune.erp", Group::key("delhi"));
+    let failures = || gateway.log().matches("the last good configuration stays").count();
+    for _ in 0..2 {
+        let before = failures();
+        signal(&gateway.child, "HUP").await;
+        eventually(async || failures() > before).await;
+    }
+
+    group.file("pune.erp", "a new key for the erp in pune");
+    eventually(async || gateway.whose("a new key for the erp in pune").await == "pune").await;
+    assert_eq!(gateway.whose(&Group::key("riyadh")).await, "riyadh");
+}

@@ -115,19 +115,21 @@ impl Definition {
         self.finish(builder, stores)
     }
 
-    /// Builds a manager for one value of the secret, which ignores changes to the secret's file.
+    /// Builds a manager for one value of the secret, or of the token from the portal if there is no
+    /// secret. The manager ignores changes to that value's file.
     ///
-    /// It starts with no token unless `adjust` gives it one, because the definition's
+    /// With a secret, it starts with no token unless `adjust` gives it one, because the definition's
     /// `access_token` may belong to an earlier secret.
-    pub fn manager_for_secret(
+    pub fn manager_for_credential(
         &self,
-        secret: &str,
+        credential: &str,
         stores: &mut Stores,
         adjust: impl FnOnce(Builder) -> Builder,
     ) -> Result<TokenManager, Failure> {
         let mut fields = self.fields.clone();
         fields.retain(|name, _| name != "client_secret_file" && !name.starts_with("access_token"));
-        fields.insert("client_secret".to_owned(), secret.into());
+        let field = if self.has_secret() { "client_secret" } else { "access_token" };
+        fields.insert(field.to_owned(), credential.into());
         let open = self.store_id().and_then(|id| stores.0.get(&id));
         self.finish(adjust(self.builder(fields, open)?), stores)
     }

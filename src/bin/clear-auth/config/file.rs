@@ -94,6 +94,12 @@ fn key_files(value: Option<Value>, folder: &Path) -> Result<BTreeMap<String, Str
         if !is_name(&name) {
             return Err(format!("{KEY_FILES} has an unusable name; {NAME_RULE}"));
         }
+        // Names are logged, so a key that was pasted where its name belongs must not pass for one.
+        if name.split(|c: char| !c.is_ascii_hexdigit()).any(|digits| digits.len() >= 32) {
+            return Err(format!(
+                "{KEY_FILES} has a name that looks like a key; write NAME = \"FILE\""
+            ));
+        }
         match path.as_str().and_then(tidy) {
             Some(path) => Ok((name, resolve(path, folder)?)),
             None => Err(format!("{KEY_FILES}.{name} must be a file's path, in quotes")),

@@ -73,11 +73,16 @@ impl Files {
         changed
     }
 
-    /// Prepares to read everything again, and forgets the files that the last round did not read.
+    /// Prepares to read everything again.
     pub fn start_over(&mut self) {
-        let read = std::mem::take(&mut self.versions);
-        self.last_values.retain(|path, _| read.contains_key(path));
+        self.versions.clear();
         self.problems.clear();
+    }
+
+    /// Forgets the values of files that the configuration no longer names. Call it only after a load
+    /// that succeeded: one that failed stopped early, and has not read every file that is named.
+    pub fn forget_unread(&mut self) {
+        self.last_values.retain(|path, _| self.versions.contains_key(path));
     }
 }
 

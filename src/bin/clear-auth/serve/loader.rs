@@ -33,9 +33,9 @@ pub struct Loader {
     upstream: Upstream,
     /// The last configuration that could be loaded.
     definitions: Vec<Definition>,
-    /// The secret that each configured `access_token` was first seen beside. When the secret
-    /// changes and that setting stays, the new secret must not start with the old one's token.
-    initial_token_owners: HashMap<String, String>,
+    /// The account that each configured `access_token` was first seen with. When the secret or the URL
+    /// changes and that setting stays, the new account must not start with the old one's token.
+    initial_token_owners: HashMap<String, Account>,
 }
 
 /// What a load can take over from the routes that are in use.
@@ -61,6 +61,7 @@ impl Loader {
         let definitions = config::load(self.config.as_deref(), &mut self.files)?;
         let routes = self.routes(&definitions, old)?;
         self.definitions = definitions;
+        self.files.forget_unread();
         Ok(routes)
     }
 
@@ -80,6 +81,8 @@ impl Loader {
             generations.push(generation.map_err(|failure| definition.locate(failure))?);
         }
 
+        let handovers =
+            Vec::from_iter(old.workspaces.values().filter(|it| it.outgoing().is_some()));
         let workspace = |current: Generation| {
             let name = current.session.definition.name.as_str();
             // An old secret that has moved to another workspace must stop serving this one at once.
@@ -87,7 +90,15 @@ impl Loader {
                 let owner = owners.workspace_of(&previous.session.account.credential);
                 owner.is_none_or(|owner| owner == name)
             };
-            let previous = old.workspaces.get(name).map(|it| it.serving()).filter(is_still_ours);
+            // A workspace that is renamed while its new secret has no token still needs its old one.
+            let renamed = || {
+                handovers
+                    .iter()
+                    .copied()
+                    .find(|it| it.current.session.account == current.session.account)
+            };
+            let before = old.workspaces.get(name).or_else(renamed);
+            let previous = before.map(|it| it.serving()).filter(is_still_ours);
             Workspace::new(current, previous)
         };
         Ok(Routes::new(generations.into_iter().map(workspace).collect()))
@@ -100,7 +111,7 @@ impl Loader {
     ) -> Result<Generation, Failure> {
         let mut credentials = Credentials::read(definition, &mut self.files)?;
         let account = Account::of(definition, &credentials);
-        let configured_token = self.initial_token(&credentials);
+        let configured_token = self.initial_token(&credentials, &account);
         let session = match reusable.session(definition, &account) {
             Some(session) => session,
             None => {
@@ -120,11 +131,11 @@ impl Loader {
         Ok(Generation { session, credentials })
     }
 
-    fn initial_token(&mut self, credentials: &Credentials) -> Option<Token> {
-        let (token, secret) = credentials.access_token.as_ref().zip(credentials.secret.as_ref())?;
+    fn initial_token(&mut self, credentials: &Credentials, account: &Account) -> Option<Token> {
+        let token = credentials.access_token.as_ref().filter(|_| credentials.secret.is_some())?;
         let owner =
-            self.initial_token_owners.entry(token.clone()).or_insert_with(|| secret.clone());
-        token.parse().ok().filter(|_| owner == secret)
+            self.initial_token_owners.entry(token.clone()).or_insert_with(|| account.clone());
+        token.parse().ok().filter(|_| owner == account)
     }
 }
 

@@ -78,9 +78,15 @@ impl Session {
             Some(token) => builder.initial_token(token.expose(), token.expires_at()),
             None => builder,
         };
-        let tokens = match definition.has_secret() {
-            true => definition.manager_for_secret(&account.credential, stores, with_token)?,
-            false => definition.manager(stores, |builder| builder)?,
+        let tokens = if definition.has_secret() {
+            definition.manager_for_credential(&account.credential, stores, with_token)?
+        } else if definition.is_from_file() {
+            // The manager must not follow the token's file by itself. It would adopt another
+            // workspace's token from there, even though the reload has refused that clash.
+            definition.manager_for_credential(&account.credential, stores, |builder| builder)?
+        } else {
+            // The only workspace has no other to clash with, so it rereads the file at a 401.
+            definition.manager(stores, |builder| builder)?
         };
         Ok(Self {
             forwarder: upstream.forwarder(tokens.clone(), definition.has_secret())?,
