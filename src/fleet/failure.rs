@@ -110,7 +110,7 @@ impl Replica {
         // With no sign of a better or a worse replica, there is nobody to give a head start to.
         let has_rivals = note.is_some() || self.established() == Established::AnotherReplica;
         let gives_way = has_rivals && self.stored.is_shared() && !self.is_offline();
-        let head_start = if gives_way { policy::head_start(priority) } else { Duration::ZERO };
+        let head_start = gives_way.then(|| policy::head_start(priority, self.own.has_got_token));
 
         // A proven replica is not slowed by others' failures, which say nothing about Clear.
         let spacing = note.filter(|it| it.retry_id == record.retry_id).map(|note| {
@@ -125,7 +125,10 @@ impl Replica {
             budget: record.budget,
             priority,
             backoff: self.longer_backoff(self.own.backoff.as_ref()),
-            delay: head_start.saturating_sub(wanted_for).max(spacing.unwrap_or_default()),
+            delay: head_start
+                .map(|it| it.saturating_sub(wanted_for))
+                .max(spacing)
+                .unwrap_or_default(),
         }
     }
 

@@ -46,10 +46,13 @@ impl Limits {
 
 /// How long a replica lets those of higher priority go first. One that may hang or lose the reply
 /// then takes the lease only if no better one wants it. Waiting replicas look at the lease four times
-/// a second, so half a second is enough for each step.
-pub(crate) fn head_start(priority: Priority) -> Duration {
+/// a second, so a quarter of a second is enough for each step.
+pub(crate) fn head_start(priority: Priority, has_got_token: bool) -> Duration {
     match priority {
-        Priority::Proven => Duration::ZERO,
+        Priority::Proven if has_got_token => Duration::ZERO,
+        // Its calls succeed, but Clear may yet turn its token request away. When the burst is spent,
+        // that would cost the whole fleet another interval.
+        Priority::Proven => SECOND / 4,
         Priority::Unproven => SECOND / 2,
         Priority::Failed => SECOND,
     }

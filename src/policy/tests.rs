@@ -3,7 +3,6 @@ use super::{
     refusal::{RouteId, RouteKey},
     *,
 };
-use crate::util::time::SECOND;
 
 const NOW: Time = Time(1 << 40);
 const GOOD: Option<Schedule> = Some(Schedule { expires_at: None, refresh_at: None });
@@ -63,7 +62,8 @@ fn the_first_token_may_come_from_the_reserve_unless_the_replica_has_failed() {
 #[test]
 fn replicas_wait_by_their_priority_and_by_how_many_have_failed() {
     let priorities = [Priority::Proven, Priority::Unproven, Priority::Failed];
-    assert_eq!(priorities.map(head_start), [Duration::ZERO, SECOND / 2, SECOND]);
+    let waits = |has_got_token| priorities.map(|it| head_start(it, has_got_token).as_millis());
+    assert_eq!([waits(true), waits(false)], [[0, 500, 1000], [250, 500, 1000]]);
     let gaps = [0, 1, 5, 6, 7, 99].map(|failed| spacing(failed).as_millis());
     assert_eq!(gaps, [0, 500, 500, 2000, 4000, 60_000]);
 }

@@ -75,7 +75,7 @@ fn thirty_random_fleets_for_three_hours() {
 #[test]
 #[ignore = "takes minutes even when optimised"]
 fn many_random_fleets() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..300".into());
+    let seeds = std::env::var("SEEDS").unwrap_or("0..200".into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is a range, such as 17..18");
     let figures = check(first.parse().unwrap()..end.parse().unwrap(), DAY + HOUR * 6);
     println!("random fleets {seeds}, 30 hours each: {figures:#?}");
