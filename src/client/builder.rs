@@ -3,14 +3,9 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use tower::Layer;
 
-use super::{Client, ConnectionPool, Shared, sender::Sender};
-use crate::{
-    error::Error,
-    layer::{ClearAuthLayer, replay},
-    manager::TokenManager,
-};
+use super::{Client, ConnectionPool, Shared};
+use crate::{error::Error, layer::replay, manager::TokenManager};
 
 /// Sets the time limit, the replay limit and the default headers of a [`Client`].
 ///
@@ -146,10 +141,15 @@ impl ClientBuilder {
             let advice = "needs the built-in transport; put `ClearAuthLayer` on your own client";
             Error::config("the ready client", advice)
         })?;
-        let layer = ClearAuthLayer::new(tokens.clone()).streaming().replay_limit(replay_limit);
-        let service =
-            layer.layer(Sender::new(tokens.clone(), connector.clone(), pool.unwrap_or_default()));
-        Ok(Client(Arc::new(Shared { service, tokens, timeout, headers: headers?, user_agent })))
+        Ok(Client(Arc::new(Shared {
+            connector: connector.clone(),
+            pool: pool.unwrap_or_default(),
+            tokens,
+            replay_limit,
+            timeout,
+            headers: headers?,
+            user_agent,
+        })))
     }
 }
 

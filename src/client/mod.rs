@@ -15,7 +15,7 @@ mod stream;
 mod url;
 
 use std::{
-    fmt,
+    fmt, mem,
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
@@ -34,6 +34,7 @@ use self::{limit::TimeLimit, sender::Sender, url::Host};
 use crate::{
     layer::{ClearAuth, Streaming},
     manager::TokenManager,
+    net::Connector,
 };
 
 const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
@@ -50,8 +51,10 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    service: ClearAuth<Sender, Streaming>,
     tokens: TokenManager,
+    connector: Connector,
+    pool: ConnectionPool,
+    replay_limit: usize,
     timeout: Option<Duration>,
     headers: HeaderMap,
     user_agent: bool,
@@ -77,8 +80,11 @@ impl Client {
         async move {
             shared.prepare(&mut request)?;
             let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
+            let tokens = TokenManager::for_request(request.extensions(), Some(&shared.tokens))?;
+            let mode = Streaming { limit: shared.replay_limit };
+            let sender = Sender::new(shared, mem::take(request.extensions_mut()));
             // `Sender` is always ready, so there is no need to call `poll_ready`.
-            let response = pin!(shared.service.clone().call(request));
+            let response = pin!(ClearAuth::new(sender, Some(tokens), mode).call(request));
             match limit {
                 Some(limit) => limit.bound(response).await,
                 None => response.await,

@@ -12,33 +12,28 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use http::{Method, Request, Response, header::HOST};
+use http::{Extensions, Method, Request, Response, header::HOST};
 use http_body::Body;
 use hyper::body::Incoming;
 use tower::{BoxError, Service};
 
 use super::{
-    ConnectionPool, ResponseBody,
+    ConnectionPool, ResponseBody, Shared,
     connection::Connection,
     pool::{self, Peer},
 };
-use crate::{
-    api::endpoint::SECRET_HEADER,
-    layer::replay::ReplayBody,
-    manager::TokenManager,
-    net::{self, Connector},
-};
+use crate::{api::endpoint::SECRET_HEADER, layer::replay::ReplayBody, net};
 
 const NO_RESPONSE: &str = "got no response from";
 
-/// Behind an `Arc`, because the layer clones it for every request.
+/// Sends the tries of one call.
 #[derive(Clone)]
-pub(super) struct Sender(Arc<Shared>);
-
-struct Shared {
-    tokens: TokenManager,
-    connector: Connector,
-    pool: ConnectionPool,
+pub(super) struct Sender {
+    client: Arc<Shared>,
+    /// The request's extensions, which only hyper reads. They wait here and are copied into each try as
+    /// it leaves. On the request, both the layer and this module would copy them for a retry that
+    /// seldom comes, and a proxy's requests all have one: the spelling of their header names.
+    extensions: Arc<Extensions>,
 }
 
 /// A connection that one request is using. Dropping this gives it back to the pool, or closes it.
@@ -52,19 +47,20 @@ pub(super) struct Checkout {
 }
 
 impl Sender {
-    pub fn new(tokens: TokenManager, connector: Connector, pool: ConnectionPool) -> Self {
-        Self(Arc::new(Shared { tokens, connector, pool }))
+    pub fn new(client: Arc<Shared>, extensions: Extensions) -> Self {
+        Self { client, extensions: Arc::new(extensions) }
     }
 
     async fn send(
         self,
         mut request: Request<ReplayBody>,
     ) -> Result<Response<ResponseBody>, BoxError> {
-        let Shared { tokens, connector, pool } = &*self.0;
+        let Shared { tokens, connector, pool, .. } = &*self.client;
         let peer = pool.peer(connector, request.uri())?;
         let token_header = tokens.scope().header(request.uri().path());
         let token = token_header.and_then(|name| request.headers().get(name).cloned());
         address(&mut request, &peer)?;
+        request.extensions_mut().clone_from(&self.extensions);
 
         let has_body = !request.body().is_end_stream();
         // A token request is a GET, but sending it twice would revoke a token and spend quota.
@@ -78,14 +74,15 @@ impl Sender {
         let response = match idle {
             None => Box::pin(checkout.send_on_new(pool, request)).await?,
             Some(connection) => {
-                let copy = is_safe.then(|| copy_without_body(&request));
+                let copy = is_safe.then(|| copy_head(&request));
                 let result = checkout.connection.insert(connection).send(request).await;
                 match result.map_err(|mut error| (error.take_message(), copy, error.into_error())) {
                     Ok(response) => response,
                     Err((Some(unsent), ..)) => Box::pin(checkout.send_on_new(pool, unsent)).await?,
                     // The first error stands if the second try fails too. It would be wrong to
                     // report a failure to connect, which tells the caller that nothing was sent.
-                    Err((_, Some(copy), error)) if !error.is_parse() => {
+                    Err((_, Some(mut copy), error)) if !error.is_parse() => {
+                        copy.extensions_mut().clone_from(&self.extensions);
                         let second = Box::pin(checkout.send_on_new(pool, copy)).await;
                         second.map_err(|_| checkout.peer.failed(NO_RESPONSE, error))?
                     }
@@ -155,13 +152,13 @@ fn address(request: &mut Request<ReplayBody>, peer: &Peer) -> Result<(), BoxErro
     Ok(())
 }
 
-fn copy_without_body(request: &Request<ReplayBody>) -> Request<ReplayBody> {
+/// Leaves out the extensions.
+fn copy_head(request: &Request<ReplayBody>) -> Request<ReplayBody> {
     let mut copy = Request::new(ReplayBody::default());
     *copy.method_mut() = request.method().clone();
     *copy.uri_mut() = request.uri().clone();
     *copy.version_mut() = request.version();
     *copy.headers_mut() = request.headers().clone();
-    *copy.extensions_mut() = request.extensions().clone();
     copy
 }
 

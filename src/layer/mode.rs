@@ -24,7 +24,7 @@ pub struct Cloning;
 /// recorded for a retry.
 #[derive(Clone, Copy, Debug)]
 pub struct Streaming {
-    pub(super) limit: usize,
+    pub(crate) limit: usize,
 }
 
 /// Prepares a caller's body, of type `B`, for the first try.

@@ -27,7 +27,7 @@ pub struct ClearAuth<S, M = Cloning /* a body that is not `Clone` needs `.stream
 }
 
 impl<S, M> ClearAuth<S, M> {
-    pub(super) fn new(inner: S, tokens: Option<TokenManager>, mode: M) -> Self {
+    pub(crate) fn new(inner: S, tokens: Option<TokenManager>, mode: M) -> Self {
         Self { inner, tokens, mode }
     }
 

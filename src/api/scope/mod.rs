@@ -7,7 +7,7 @@
 
 mod normalize;
 
-use std::cmp::Reverse;
+use std::{borrow::Cow, cmp::Reverse};
 
 use http::{HeaderName, Uri};
 
@@ -24,7 +24,7 @@ const DEFAULT_RULES: [(&str, Option<HeaderName>); 3] = [
 ];
 
 /// A path prefix, and the header that takes the token under it. `None` excludes the prefix.
-type Rule = (String, Option<HeaderName>);
+type Rule<Prefix = Cow<'static, str>> = (Prefix, Option<HeaderName>);
 
 #[derive(Debug)]
 pub(crate) struct Scope {
@@ -39,12 +39,18 @@ pub(crate) struct Scope {
 impl Scope {
     /// Each rule applies both at the root and under `base_path`. For the same prefix, a later rule
     /// of the user's wins over an earlier one, and over a default.
-    pub fn new(base: Origin, base_path: &str, others: Vec<Origin>, user_rules: Vec<Rule>) -> Self {
-        let mut rules = Vec::new();
-        let defaults = DEFAULT_RULES.map(|(prefix, name)| (prefix.to_owned(), name));
-        for (prefix, name) in user_rules.into_iter().rev().chain(defaults) {
+    pub fn new(
+        base: Origin,
+        base_path: &str,
+        others: Vec<Origin>,
+        user_rules: Vec<Rule<String>>,
+    ) -> Self {
+        let mut rules: Vec<Rule> = Vec::new();
+        let user_rules = user_rules.into_iter().map(|(prefix, name)| (Cow::from(prefix), name));
+        let defaults = DEFAULT_RULES.map(|(prefix, name)| (Cow::from(prefix), name));
+        for (prefix, name) in user_rules.rev().chain(defaults) {
             if !base_path.is_empty() {
-                rules.push((format!("{base_path}{prefix}"), name.clone()));
+                rules.push((format!("{base_path}{prefix}").into(), name.clone()));
             }
             rules.push((prefix, name));
         }

@@ -6,14 +6,18 @@
 use std::{
     borrow::Cow,
     io::{self, Write},
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Instant,
 };
 
 use http::{Method, Request, Response, StatusCode, Uri};
 use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
+use memchr::memchr;
 use metrics::{Counter, Histogram};
-use percent_encoding::percent_decode_str;
+use percent_encoding::percent_decode;
 use serde::Serialize;
 
 use super::{
@@ -47,10 +51,12 @@ pub struct Style {
 
 /// The workspace and the key that a request showed, by name.
 pub struct Caller {
-    workspace: String,
-    key: String,
-    /// Registered on first use, so that idle workspaces add no series.
-    requests: [OnceLock<Counter>; Outcome::NAMES.len()],
+    /// The workspace's name, and after it the key's.
+    names: String,
+    key_start: usize,
+    /// The requests of each outcome that the metrics recorder has not been told of yet. Its counters
+    /// are three pointers away, which costs cache misses when thousands of keys are in use.
+    unpublished: [AtomicU64; Outcome::NAMES.len()],
 }
 
 /// What is known of one request so far. It is logged and counted when it is dropped.
@@ -105,16 +111,17 @@ impl AccessLog {
 
     /// Text from the client, as far as it is safe to log.
     fn redact<'a>(&self, text: &'a str) -> Option<Cow<'a, str>> {
+        let bytes = text.as_bytes();
         let holds_credential = || {
-            (self.holds_credential)(text.as_bytes())
-                || (text.contains('%')
-                    && (self.holds_credential)(&Cow::from(percent_decode_str(text))))
+            (self.holds_credential)(bytes)
+                || (memchr(b'%', bytes).is_some()
+                    && (self.holds_credential)(&Cow::from(percent_decode(bytes))))
         };
         if text.len() > MAX_SHOWN || holds_credential() {
             return Some("[hidden]".into());
         }
         // Parameters after `;` are as private as a query, which is never logged.
-        match text.split(';').next().unwrap_or_default() {
+        match memchr(b';', bytes).map_or(text, |end| &text[..end]) {
             "" => None,
             text if text.is_ascii() => Some(text.into()),
             text => Some(text.escape_default().collect()),
@@ -125,20 +132,38 @@ impl AccessLog {
 impl Caller {
     /// Make one for each key when the configuration is loaded, and not for each request.
     pub fn new(workspace: &str, key: &str) -> Arc<Self> {
-        let (workspace, key) = (workspace.to_owned(), key.to_owned());
-        Arc::new(Self { workspace, key, requests: Default::default() })
+        let (names, key_start) = ([workspace, key].concat(), workspace.len());
+        Arc::new(Self { names, key_start, unpublished: Default::default() })
     }
 
-    fn count(&self, outcome: Outcome) {
-        let register = || {
-            metrics::counter!(
-                "clear_auth_gateway_workspace_requests_total",
-                "workspace" => self.workspace.clone(),
-                "key" => self.key.clone(),
-                "outcome" => outcome.name(),
-            )
-        };
-        self.requests[outcome as usize].get_or_init(register).increment(1);
+    /// Brings this caller's counters up to date. One that is idle adds no series.
+    pub fn publish(&self) {
+        for (outcome, count) in Outcome::NAMES.into_iter().zip(&self.unpublished) {
+            if let count @ 1.. = count.swap(0, Relaxed) {
+                let counter = metrics::counter!(
+                    "clear_auth_gateway_workspace_requests_total",
+                    "workspace" => self.workspace().to_owned(),
+                    "key" => self.key().to_owned(),
+                    "outcome" => outcome,
+                );
+                counter.increment(count);
+            }
+        }
+    }
+
+    fn workspace(&self) -> &str {
+        &self.names[..self.key_start]
+    }
+
+    fn key(&self) -> &str {
+        &self.names[self.key_start..]
+    }
+}
+
+/// A reload replaces every caller, and their counts must carry on.
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.publish();
     }
 }
 
@@ -188,7 +213,7 @@ impl Drop for Entry {
         let (access, elapsed) = (&*self.access, self.started.elapsed());
         access.requests[self.outcome as usize].increment(1);
         if let Some(caller) = &self.caller {
-            caller.count(self.outcome);
+            caller.unpublished[self.outcome as usize].fetch_add(1, Relaxed);
         }
         match self.outcome {
             Outcome::Monitoring if !access.style.probes => return,
@@ -213,8 +238,8 @@ impl Drop for Entry {
             status: self.status,
             duration_ms: elapsed.as_millis() as u64,
             outcome: self.outcome.name(),
-            workspace: self.caller.as_ref().map(|it| &*it.workspace),
-            key: self.caller.as_ref().map(|it| &*it.key),
+            workspace: self.caller.as_ref().map(|it| it.workspace()),
+            key: self.caller.as_ref().map(|it| it.key()),
             note: self.note.as_deref(),
         };
         access.log.append(|out| {
@@ -239,7 +264,9 @@ impl Line<'_> {
             out.push(b' ');
             out.extend_from_slice(word.as_bytes());
         }
-        write!(out, " {}ms ", self.duration_ms)?;
+        out.push(b' ');
+        serde_json::to_writer(&mut *out, &self.duration_ms)?;
+        out.extend_from_slice(b"ms ");
         out.extend_from_slice(self.outcome.as_bytes());
         for (label, name) in [(" workspace=", self.workspace), (" key=", self.key)] {
             let Some(name) = name else { continue };

@@ -101,7 +101,9 @@ impl Handler for Gateway {
         }
         let admitted = admit(route_by_key(&self.routes.load(), request.headers()), exchange);
         let (session, key) = admitted.ok_or(Refusal::NoKey)?;
-        session.forward(request, exchange, &key).await
+        let answer = session.forwarder.forward(request, exchange, &key).await;
+        session.note(&answer);
+        answer
     }
 }
 
@@ -127,8 +129,7 @@ impl Handler for Monitor {
 /// The key may come in either token header, or in the secret's. Keys of two workspaces in one
 /// request are refused, because the request could be meant for either.
 fn route_by_key<'a>(routes: &'a Routes, headers: &HeaderMap) -> Option<&'a Route> {
-    let shown = headers::tokens(headers).chain(headers.get_all(headers::SECRET));
-    let mut found = shown.filter_map(|key| routes.for_key(key.as_bytes()));
+    let mut found = headers::credentials(headers).filter_map(|key| routes.for_key(key.as_bytes()));
     let first = found.next()?;
     found.all(|other| Arc::ptr_eq(&other.workspace, &first.workspace)).then_some(first)
 }

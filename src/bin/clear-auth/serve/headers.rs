@@ -7,11 +7,11 @@ use http::{
 };
 
 pub const SECRET: &str = "x-clear-client-secret";
-const TOKEN_HEADERS: [&str; 2] = ["x-cleartax-auth-token", "x-clear-auth-token"];
+const CREDENTIALS: [&str; 3] = ["x-cleartax-auth-token", "x-clear-auth-token", SECRET];
 
-/// The values of both token headers.
-pub fn tokens(headers: &HeaderMap) -> impl Iterator<Item = &HeaderValue> {
-    headers.iter().filter(|(name, _)| TOKEN_HEADERS.contains(&name.as_str())).map(|(_, it)| it)
+/// The values of both token headers, and of the secret's.
+pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = &HeaderValue> {
+    headers.iter().filter(|(name, _)| CREDENTIALS.contains(&name.as_str())).map(|(_, it)| it)
 }
 
 /// Removes the headers that must not be passed on.
@@ -66,9 +66,10 @@ fn is_stopped(name: &HeaderName) -> bool {
         "proxy-authenticate" | "proxy-authorization" | "proxy-connection" => true,
         // Some servers read `_` in a header's name as `-`.
         name => {
-            let dashed = || name.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-            let mut credentials = TOKEN_HEADERS.into_iter().chain([SECRET]);
-            credentials.any(|it| it.len() == name.len() && dashed().eq(it.bytes()))
+            CREDENTIALS.contains(&name)
+                || (name.starts_with('x')
+                    && name.contains('_')
+                    && CREDENTIALS.contains(&&*name.replace('_', "-")))
         }
     }
 }

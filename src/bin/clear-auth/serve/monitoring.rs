@@ -161,6 +161,7 @@ impl Monitoring {
         }
         // This also leaves out the series of removed workspaces, which would keep alerts firing.
         let names: HashSet<&str> = healths.iter().map(|it| it.status.name()).collect();
+        routes.callers().for_each(|caller| caller.publish());
         let recorded = self.metrics.render();
         let lines = recorded.split_inclusive('\n');
         text.push('\n');

@@ -10,8 +10,7 @@ use std::{
     sync::Arc,
 };
 
-use bytes::Bytes;
-use subtle::ConstantTimeEq;
+use constant_time_eq::constant_time_eq;
 
 use super::{
     access::Caller,
@@ -29,7 +28,7 @@ pub struct Routes {
     by_secret: HashMap<Credential, Route>,
     by_old_secret: HashMap<Credential, Route>,
     /// Every credential, under its last `shortest` bytes.
-    by_ending: HashMap<Bytes, Vec<Credential>>,
+    by_ending: HashMap<Vec<u8>, Vec<Credential>>,
     shortest: usize,
 }
 
@@ -47,7 +46,7 @@ pub struct Route {
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
 /// caller how close a guess was.
 #[derive(Clone)]
-struct Credential(Bytes);
+struct Credential(Arc<[u8]>);
 
 impl Routes {
     pub fn new(workspaces: Vec<Workspace>) -> Self {
@@ -76,6 +75,13 @@ impl Routes {
         old.or_else(|| self.by_secret.get(&shown))
     }
 
+    pub fn callers(&self) -> impl Iterator<Item = &Arc<Caller>> {
+        let routes = [&self.by_key, &self.by_secret, &self.by_old_secret]
+            .into_iter()
+            .flat_map(HashMap::values);
+        routes.filter_map(|route| route.caller.as_ref())
+    }
+
     /// Whether `text` holds any workspace's secret or key, and so must not be logged. The time that
     /// this takes does not grow with the number of workspaces.
     pub fn has_credential_in(&self, text: &[u8]) -> bool {
@@ -83,7 +89,7 @@ impl Routes {
             let candidates = self.by_ending.get(&text[end - self.shortest..end]);
             candidates.into_iter().flatten().any(|Credential(credential)| {
                 let start = end.saturating_sub(credential.len());
-                text[start..end].ct_eq(credential).into()
+                constant_time_eq(&text[start..end], credential)
             })
         })
     }
@@ -94,7 +100,7 @@ impl Routes {
         for key in &current.keys {
             let is_kept = old.is_some_and(|old| old.keys.iter().any(|it| it.value == key.value));
             let binding = if is_kept { Binding::Kept } else { Binding::New };
-            self.by_key.insert(key.value.as_bytes().into(), Route::new(workspace, key, binding));
+            self.add_key(Route::new(workspace, key, binding));
         }
         if let Some((secret, key)) = current.secret.as_ref().zip(current.default_key()) {
             self.by_secret
@@ -110,7 +116,11 @@ impl Routes {
         let route = Route::new(workspace, key, Binding::Old);
         self.by_old_secret
             .extend(old.secret.iter().map(|it| (it.as_bytes().into(), route.clone())));
-        self.by_key.insert(key.value.as_bytes().into(), route);
+        self.add_key(route);
+    }
+
+    fn add_key(&mut self, route: Route) {
+        self.by_key.insert(Credential(route.key.clone().into()), route);
     }
 
     fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
@@ -120,7 +130,7 @@ impl Routes {
         self.shortest = values.iter().map(|it| it.len()).min().unwrap_or_default();
         for value in values {
             let credential = Credential::from(value.as_bytes());
-            let ending = credential.0.slice(value.len() - self.shortest..);
+            let ending = credential.0[value.len() - self.shortest..].to_vec();
             self.by_ending.entry(ending).or_default().push(credential);
         }
     }
@@ -155,13 +165,13 @@ impl Route {
 
 impl From<&[u8]> for Credential {
     fn from(bytes: &[u8]) -> Self {
-        Self(Bytes::copy_from_slice(bytes))
+        Self(bytes.into())
     }
 }
 
 impl PartialEq for Credential {
     fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
+        constant_time_eq(&self.0, &other.0)
     }
 }
 

@@ -15,12 +15,9 @@ use std::{
 
 use clear_auth::{Builder, Error, ErrorKind, State, Token, TokenManager};
 use futures_util::FutureExt;
-use http::Request;
-use hyper::body::Incoming;
 use tokio::task::AbortHandle;
 
 use super::{
-    connection::Exchange,
     forward::{Forwarder, Upstream},
     health::StoredStatus,
     reply::{Answer, Refusal},
@@ -38,7 +35,7 @@ pub struct Session {
     pub account: Account,
     pub tokens: TokenManager,
     pub stored_status: StoredStatus,
-    forwarder: Forwarder,
+    pub forwarder: Forwarder,
     has_had_token: Arc<AtomicBool>,
     /// Whether the last forwarded request failed for want of a token.
     lacked_token: AtomicBool,
@@ -100,15 +97,9 @@ impl Session {
         })
     }
 
-    pub async fn forward(
-        &self,
-        request: Request<Incoming>,
-        exchange: &mut Exchange<'_>,
-        key: &str,
-    ) -> Result<Answer, Refusal> {
-        let answer = self.forwarder.forward(request, exchange, key).await;
+    /// Takes note of how a forwarded request ended.
+    pub fn note(&self, answer: &Result<Answer, Refusal>) {
         self.lacked_token.store(matches!(answer, Err(Refusal::NoToken(_))), Relaxed);
-        answer
     }
 
     /// Succeeds if the session has a token or can get one, and so answers a program that tests its

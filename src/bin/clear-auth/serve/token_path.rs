@@ -25,6 +25,11 @@ impl TokenPaths {
     }
 
     pub fn contains(&self, path: &str) -> bool {
+        // Every request comes here. Most can be ruled out before their path is taken apart, since
+        // `authz` cannot be spelt without a `z` or an escape.
+        if self.custom.is_empty() && memchr::memchr3(b'z', b'Z', b'%', path.as_bytes()).is_none() {
+            return false;
+        }
         let path = decode(path);
         let segments = segments(&path);
         ends_as_standard(&segments)
