@@ -14,7 +14,7 @@ use crate::{
     policy::{
         Backoff, Reason, Schedule,
         quota::Quota,
-        refusal::{Counted, Guess, RouteId, RouteKey},
+        refusal::{Guess, GuessKind, RouteId, RouteKey},
     },
     util::{credential::Credential, property, time::Time},
 };
@@ -72,7 +72,7 @@ fn records() -> impl Strategy<Value = Record> {
         let (mut record, quota) = (Record::default(), Quota::default());
         for (now, expires_at, token, message, ending) in attempts {
             let route = RouteKey { id: RouteId(now.0 as u64), has_worked: ending % 2 == 0 };
-            let guess = Guess { route, counted: Counted::ForRouteAndFleet };
+            let guess = Guess { route, kind: GuessKind::Trusted };
             let lease = record.begin(Reason::Refused(guess), quota, now.into(), now);
             let failure = Failure {
                 error: Error::new(ErrorKind::Quota, message),

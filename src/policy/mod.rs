@@ -16,7 +16,7 @@ mod schedule;
 
 use std::time::Duration;
 
-use self::refusal::{Counted, Established, Guess};
+use self::refusal::{Established, Guess, GuessKind};
 pub(crate) use self::{
     backoff::{Backoff, Fault, LONGEST_BACKOFF},
     budget::{Budget, Correction, Priority},
@@ -92,7 +92,7 @@ impl Reason {
     }
 
     /// The budget's reserve is for calls that are failing now. It is not for a token that still works,
-    /// nor for a guess by a route that has never worked, of which an app may have any number.
+    /// nor for a guess on weak evidence: an app may have any number of routes that refuse.
     fn may_use_reserve(self, demand: Demand) -> bool {
         match self {
             Self::NoToken | Self::Expired | Self::MaybeRevoked => true,
@@ -100,7 +100,8 @@ impl Reason {
             Self::Scheduled | Self::Rotation if demand.holding => true,
             Self::Scheduled => false,
             Self::Rotation => demand.established == Established::Nobody,
-            Self::Refused(guess) => guess.route.has_worked || guess.counted == Counted::Nowhere,
+            Self::Refused(Guess { kind: GuessKind::Trusted, route }) => route.has_worked,
+            Self::Refused(Guess { kind, .. }) => kind == GuessKind::Free,
         }
     }
 }

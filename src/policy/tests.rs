@@ -28,8 +28,8 @@ fn from_the_reserve(
 fn the_reserve_is_for_a_proven_replicas_failing_calls() {
     let waiting =
         Demand { token: true, established: Established::ThisReplica, ..Demand::default() };
-    let guess = |has_worked, counted| Demand {
-        guess: Some(Guess { route: RouteKey { id: RouteId(7), has_worked }, counted }),
+    let guess = |has_worked, kind| Demand {
+        guess: Some(Guess { route: RouteKey { id: RouteId(7), has_worked }, kind }),
         ..waiting
     };
     let rotation = Demand { rotation: true, ..waiting };
@@ -42,10 +42,11 @@ fn the_reserve_is_for_a_proven_replicas_failing_calls() {
         (DUE, Demand { holding: true, ..waiting }, Some("scheduled")),
         (GOOD, rotation, None),
         (GOOD, Demand { established: Established::Nobody, ..rotation }, Some("rotation")),
-        (GOOD, guess(true, Counted::ForRouteAndFleet), Some("refused")),
-        (GOOD, Demand { rotation: true, ..guess(true, Counted::ForRoute) }, Some("refused")),
-        (GOOD, guess(false, Counted::ForRouteAndFleet), None),
-        (GOOD, guess(false, Counted::Nowhere), Some("refused")),
+        (GOOD, guess(true, GuessKind::Trusted), Some("refused")),
+        (GOOD, Demand { rotation: true, ..guess(true, GuessKind::Trusted) }, Some("refused")),
+        (GOOD, guess(false, GuessKind::Trusted), None),
+        (GOOD, guess(true, GuessKind::Untrusted), None),
+        (GOOD, guess(false, GuessKind::Free), Some("refused")),
     ];
     for (token, demand, expected) in cases {
         assert_eq!(from_the_reserve(Priority::Proven, token, demand), expected, "{demand:?}");

@@ -15,7 +15,7 @@ use crate::{
     manager::shared::{Answer, Message, Need, Refusal, Shared, Slot, TokenId, Waiter},
     policy::{
         Demand, Reason,
-        refusal::{Counted, Guess, HOLD, RouteId, Verdict},
+        refusal::{HOLD, RouteId, Verdict},
     },
     telemetry::Warnings,
 };
@@ -53,7 +53,7 @@ impl Callers {
                     self.waiting.push(Caller { waiter, verdict: None, caused_refresh: false });
                 }
                 Message::Retried { token, route, refusal } if token == self.token => {
-                    self.traffic.note_retry(token, route, refusal);
+                    self.traffic.note_retry(route, refusal);
                     if refusal.is_some() {
                         warnings.refusing_route();
                     } else if !mem::replace(&mut self.revocation_counted, true) {
@@ -108,12 +108,10 @@ impl Callers {
 
         let mut demand = Demand { established: replica.established(), ..Demand::default() };
         let mut judge = |refusal| {
-            let (verdict, route) = self.traffic.judge(refusal, replica);
+            let verdict = self.traffic.judge(refusal, replica);
             // If several routes are believed, the guess is that of one that has worked.
-            if let (Verdict::Replace(counted), false) =
-                (verdict, demand.guess.is_some_and(|it| it.route.has_worked))
-            {
-                demand.guess = Some(Guess { route, counted });
+            if let Verdict::Replace(guess) = verdict {
+                demand.guess = demand.guess.filter(|it| it.route.has_worked).or(Some(guess));
             }
             verdict
         };
@@ -162,8 +160,7 @@ impl Callers {
 
     /// Marks the callers for whose refusals a token is now being requested.
     pub fn mark_causes(&mut self, reason: Reason) {
-        self.traffic.used_last_resort =
-            matches!(reason, Reason::Refused(Guess { counted: Counted::AsLastResort, .. }));
+        self.traffic.guess = if let Reason::Refused(guess) = reason { Some(guess) } else { None };
         for caller in &mut self.waiting {
             caller.caused_refresh =
                 matches!(reason, Reason::Refused(_)) && caller.verdict.is_some();

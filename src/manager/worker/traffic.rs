@@ -12,9 +12,9 @@ use tokio::time::Instant;
 use crate::{
     error::Error,
     fleet::{Record, Replica},
-    manager::shared::{Refusal, Shared, TokenId},
+    manager::shared::{Refusal, Shared},
     policy::refusal::{
-        self, ESTABLISHED_AFTER, Evidence, LastSuccess, QUIET_PERIOD, RouteId, RouteKey, Verdict,
+        self, ESTABLISHED_AFTER, Evidence, Guess, QUIET_PERIOD, RouteId, RouteKey, Verdict,
     },
     util::time::Time,
 };
@@ -34,17 +34,23 @@ pub(super) struct Traffic {
     last_look: Instant,
     /// A success with at least this number is one that we have not seen yet.
     unseen: u64,
-    /// The routes that have worked before and have refused the token in use, each with its first
-    /// refusal since its last success.
-    streaks: Vec<Refusal>,
-    /// The routes that have been retried with a token that was fetched for them, and whether they
-    /// refused that one too.
-    retries: Vec<(RouteId, bool)>,
-    /// Each token that was fetched for a route that had worked, and that it then refused. An entry is
-    /// dropped when the route succeeds again.
-    new_tokens_refused: Vec<(TokenId, Refusal)>,
-    /// This replica's last token request was a guess of the 401 rule's last resort.
-    pub used_last_resort: bool,
+    /// One for each route that has worked, and has refused since.
+    streaks: Vec<Streak>,
+    /// The guess behind this replica's last token request, if there was one.
+    pub guess: Option<Guess>,
+    /// Whether the route of that guess has refused the new token too. `None` until it is retried, and
+    /// again once the record knows.
+    guess_was_wrong: Option<bool>,
+}
+
+/// A route's refusals since its last success.
+#[derive(Clone, Copy)]
+struct Streak {
+    /// Its first refusal of the last token that it has refused.
+    first: Refusal,
+    /// Whether that token is still in use.
+    is_current: bool,
+    tokens_refused: u32,
 }
 
 impl Traffic {
@@ -55,9 +61,8 @@ impl Traffic {
             successful: None,
             last_look: Instant::now(),
             streaks: Vec::new(),
-            retries: Vec::new(),
-            new_tokens_refused: Vec::new(),
-            used_last_resort: false,
+            guess: None,
+            guess_was_wrong: None,
         }
     }
 
@@ -76,63 +81,45 @@ impl Traffic {
         self.successful.as_ref().is_some_and(|run| run.end - run.start >= ESTABLISHED_AFTER)
     }
 
-    /// Forgets all that was about the previous token.
+    /// A streak goes on across tokens, but its time starts again with each.
     pub fn token_changed(&mut self) {
-        self.streaks.clear();
-        self.retries.clear();
+        self.streaks.iter_mut().for_each(|streak| streak.is_current = false);
     }
 
-    /// Notes how a retry went with `token`, which had been fetched for it.
-    pub fn note_retry(&mut self, token: TokenId, route: RouteId, refusal: Option<Refusal>) {
-        if !self.retries.contains(&(route, refusal.is_some())) {
-            self.retries.push((route, refusal.is_some()));
+    /// Notes how a retry went with the token that was fetched for it.
+    pub fn note_retry(&mut self, route: RouteId, refusal: Option<Refusal>) {
+        if self.guess.is_some_and(|guess| guess.route.id == route) {
+            *self.guess_was_wrong.get_or_insert(false) |= refusal.is_some();
         }
-        let successes = &self.shared.successes;
-        self.new_tokens_refused.retain(|(_, it)| {
-            successes.latest_on(it.route).is_some_and(|latest| latest < it.sequence)
-        });
-        // The rule tells only none, one and more apart, so two entries for a route are enough.
-        let earlier = Vec::from_iter(self.new_tokens_refused_by(route));
-        if earlier.len() < 2 && !earlier.contains(&token) {
-            self.new_tokens_refused.extend(refusal.map(|refusal| (token, refusal)));
-        }
+        refusal.and_then(|refusal| self.extend_streak(refusal));
     }
 
     /// Writes to the record what has been learnt. Returns `false` if the swap lost.
     pub async fn share(&mut self, replica: &mut Replica) -> Result<bool, Error> {
-        let now = replica.clock.now().latest;
-        // A route that accepts a token after refusing it has refused a good token.
-        let (ended, open): (Vec<Refusal>, _) = self.streaks.iter().partition(|it| self.is_over(it));
+        let (now, established) = (replica.clock.now().latest, replica.established());
+        let (open, ended): (Vec<Streak>, _) =
+            self.streaks.iter().partition(|it| self.still_refuses(it.first));
         let write = replica.update(|record| {
-            for streak in &ended {
-                record.guesses.suspect(self.key(streak.route), now);
+            // A route that accepts a token after refusing it has refused a good token.
+            for streak in ended.iter().filter(|it| it.is_current) {
+                record.guesses.suspect(RouteKey::new(streak.first.route, true, established), now);
             }
-            self.enter_retries(record, now);
+            match self.guess.zip(self.guess_was_wrong) {
+                Some((guess, true)) => record.guesses.proved_wrong(guess, now),
+                // An established replica leaves the route's count as it is. Only that count limits
+                // its guesses, and a route that refuses at random makes most of them look right.
+                Some((guess, false)) if !self.is_established() => {
+                    record.guesses.looked_right(guess, now)
+                }
+                _ => {}
+            }
             self.enter_heartbeat(record, now);
         });
         if !write.await? {
             return Ok(false);
         }
-        (self.streaks, self.retries) = (open, Vec::new());
+        (self.streaks, self.guess_was_wrong) = (open, None);
         Ok(true)
-    }
-
-    fn enter_retries(&self, record: &mut Record, now: Time) {
-        for &(id, refused) in &self.retries {
-            if refused {
-                record.guesses.suspect(self.key(id), now);
-                if self.used_last_resort {
-                    record.guesses.suspect(RouteKey::LAST_RESORT, now);
-                }
-            } else if !self.is_established() {
-                // The guess looks right, so it is not held against the route. An established replica
-                // leaves the count as it is: only that count limits its guesses, and a route that
-                // refuses at random makes most of them look right.
-                for has_worked in [false, true] {
-                    record.guesses.reset_route(RouteKey { id, has_worked });
-                }
-            }
-        }
     }
 
     fn enter_heartbeat(&self, record: &mut Record, now: Time) {
@@ -146,48 +133,46 @@ impl Traffic {
         }
     }
 
-    /// The verdict on a refusal of the token in use, and what a guess would be filed under.
-    pub fn judge(&mut self, refusal: Refusal, replica: &Replica) -> (Verdict, RouteKey) {
+    /// The verdict on a refusal of the token in use.
+    pub fn judge(&mut self, refusal: Refusal, replica: &Replica) -> Verdict {
         let (record, now) = (replica.record(), replica.clock.now().latest);
-        let (route, successes) = (self.key(refusal.route), &self.shared.successes);
-        let route_success = match successes.latest_on(refusal.route) {
-            None => LastSuccess::Never,
-            Some(latest) if latest >= refusal.sequence => LastSuccess::SinceRefusal,
-            Some(_) => LastSuccess::BeforeRefusal,
-        };
-        let streak = self.streaks.iter().copied().find(|it| it.route == refusal.route);
-        if streak.is_none() && route.has_worked {
-            self.streaks.push(refusal);
+        let latest_success = self.shared.successes.latest_on(refusal.route);
+        let streak = self.extend_streak(refusal);
+        if latest_success >= Some(refusal.sequence) {
+            return Verdict::Keep;
         }
         let evidence = Evidence {
             token_age: record.token.as_ref().map_or(Duration::MAX, |it| now.since(it.issued_at)),
             token_may_be_revoked: record.token_may_be_revoked(),
             established: replica.established(),
-            fleet_guesses: record.guesses.of_fleet(now),
-            route_guesses: record.guesses.of_route(route, now),
-            route_guessed_lately: record.guesses.has_guessed_lately(route, now),
-            route_is_suspect: record.guesses.is_suspect(route, now),
-            route_success,
-            new_tokens_refused: self.new_tokens_refused_by(refusal.route).count(),
-            last_resort_misled: record.guesses.is_suspect(RouteKey::LAST_RESORT, now),
-            route_streak: streak.map(|first| refusal.at - first.at).unwrap_or_default(),
+            route_has_worked: latest_success.is_some(),
+            tokens_refused: streak.map_or(0, |it| it.tokens_refused),
+            streak: streak.map(|it| refusal.at - it.first.at).unwrap_or_default(),
             held_for: refusal.at.elapsed(),
-            other_route_succeeded: successes.latest() >= refusal.sequence,
+            other_route_succeeded: self.shared.successes.latest() >= refusal.sequence,
         };
-        (refusal::judge(&evidence), route)
+        refusal::judge(refusal.route, evidence, &record.guesses, now)
     }
 
-    fn new_tokens_refused_by(&self, route: RouteId) -> impl Iterator<Item = TokenId> {
-        let open = move |it: &&(TokenId, Refusal)| it.1.route == route && !self.is_over(&it.1);
-        self.new_tokens_refused.iter().filter(open).map(|&(token, _)| token)
+    /// Adds a refusal of the token in use to its route's streak. A route that has never worked has none.
+    fn extend_streak(&mut self, refusal: Refusal) -> Option<Streak> {
+        self.shared.successes.latest_on(refusal.route)?;
+        let index = self.streaks.iter().position(|it| it.first.route == refusal.route);
+        let streak = match index.map(|index| self.streaks.swap_remove(index)) {
+            Some(streak) if streak.is_current => streak,
+            earlier => {
+                let earlier = earlier.filter(|it| self.still_refuses(it.first));
+                let tokens_refused = earlier.map_or(0, |it| it.tokens_refused).saturating_add(1);
+                Streak { first: refusal, is_current: true, tokens_refused }
+            }
+        };
+        self.streaks.push(streak);
+        Some(streak)
     }
 
-    /// Whether the route has succeeded since `streak` began.
-    fn is_over(&self, streak: &Refusal) -> bool {
-        self.shared.successes.latest_on(streak.route) >= Some(streak.sequence)
-    }
-
-    fn key(&self, id: RouteId) -> RouteKey {
-        RouteKey { id, has_worked: self.shared.successes.latest_on(id).is_some() }
+    /// Whether the route's last success came before `refusal`.
+    fn still_refuses(&self, refusal: Refusal) -> bool {
+        let latest_success = self.shared.successes.latest_on(refusal.route);
+        latest_success.is_some_and(|latest| latest < refusal.sequence)
     }
 }

@@ -5,19 +5,16 @@
 
 use std::time::Duration;
 
-use super::{Counted, RouteKey};
+use super::RouteKey;
 use crate::util::time::{HOUR, Time};
 
-pub(super) const FLEET: Counter = Counter { falls_every: HOUR, limit: 6 };
+/// The limit is well above the rule's ceilings, so that a flurry of guesses past them is still paid for.
+const FLEET: Counter = Counter { falls_every: HOUR, limit: 9 };
 /// It falls in under an hour, so that hourly revocations leave nothing behind, even if the first of
 /// two was noticed some minutes late.
-pub(super) const ROUTE: Counter = Counter { falls_every: Duration::from_secs(45 * 60), limit: 3 };
+const ROUTE: Counter = Counter { falls_every: Duration::from_secs(45 * 60), limit: 3 };
 
 const SUSPECT_FOR: Duration = Duration::from_secs(3 * 60 * 60);
-/// How long a route's guess is remembered after its count is back at zero. A short job often exits before
-/// it can record that its retry was refused, so its route never becomes suspect. Without this memory,
-/// the job would repeat its guess often enough to leave none for a good route.
-const REMEMBER_GUESS: Duration = Duration::from_secs(2 * 60 * 60);
 /// Bounds the record's size. It is more routes than Clear has in any one product.
 const MAX_ROUTES: usize = 64;
 
@@ -38,10 +35,34 @@ pub(crate) struct RouteGuesses {
 }
 
 /// A decision to replace the token because a route refused it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Guess {
     pub route: RouteKey,
-    pub counted: Counted,
+    pub kind: GuessKind,
+}
+
+/// What the rule went by, which decides what the guess adds to the counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum GuessKind {
+    /// There was nothing to lose. Counting these all through an outage at Clear would only slow the first
+    /// recovery after it.
+    Free,
+    Trusted,
+    /// Takes the route's count to its limit, as a wrong guess does. A short job often exits before it can
+    /// record how its retry went, and would repeat its guess often enough to leave none for a good route.
+    Untrusted,
+    LastResort,
+}
+
+impl GuessKind {
+    /// What it adds to the fleet's count, and to the route's.
+    fn cost(self) -> (u32, u32) {
+        match self {
+            Self::Free => (0, 0),
+            Self::Trusted => (1, 1),
+            Self::Untrusted | Self::LastResort => (1, ROUTE.limit),
+        }
+    }
 }
 
 impl Guesses {
@@ -53,50 +74,44 @@ impl Guesses {
         ROUTE.count(self.entry(route).zero_at, now)
     }
 
-    /// Whether `route` has made a guess in about the last three hours that is not known to be right.
-    pub fn has_guessed_lately(&self, route: RouteKey, now: Time) -> bool {
-        let longest = ROUTE.falls_every * ROUTE.limit + REMEMBER_GUESS;
-        !time_left(self.entry(route).zero_at + REMEMBER_GUESS, longest, now).is_zero()
-    }
-
     pub fn is_suspect(&self, route: RouteKey, now: Time) -> bool {
         !time_left(self.entry(route).suspect_until, SUSPECT_FOR, now).is_zero()
     }
 
     /// Counts a guess before its token request is sent, in case the process dies during it.
-    pub fn add(&mut self, Guess { route, counted }: Guess, now: Time) {
-        if matches!(counted, Counted::ForRouteAndFleet | Counted::AsLastResort) {
-            self.zero_at = FLEET.raised(self.zero_at, now);
-        }
-        if counted != Counted::Nowhere {
-            let entry = self.entry(route);
-            self.put(RouteGuesses { zero_at: ROUTE.raised(entry.zero_at, now), ..entry }, now);
-        }
+    pub fn add(&mut self, guess: Guess, now: Time) {
+        let (fleet_cost, route_cost) = guess.kind.cost();
+        self.zero_at = FLEET.raised(self.zero_at, fleet_cost, now);
+        self.change(guess.route, now, |it| it.zero_at = ROUTE.raised(it.zero_at, route_cost, now));
     }
 
-    /// Takes back a guess that was added at `now`, because its token request surely replaced nothing.
-    /// Otherwise a replica that Clear turns away could use up the guesses of those that it would serve.
-    pub fn take_back(&mut self, Guess { route, counted }: Guess, now: Time) {
-        if matches!(counted, Counted::ForRouteAndFleet | Counted::AsLastResort) {
-            self.zero_at = self.zero_at - FLEET.falls_every;
-        }
-        if let Some(entry) = self.entry_mut(route).filter(|_| counted != Counted::Nowhere) {
-            let zero_at = entry.zero_at - ROUTE.falls_every;
-            entry.zero_at = if zero_at > now { zero_at } else { Time::default() };
-        }
+    /// Takes back a guess whose token request surely replaced nothing. Otherwise a replica that Clear turns
+    /// away could use up the guesses of those that it would serve.
+    pub fn take_back(&mut self, guess: Guess, now: Time) {
+        let (fleet_cost, route_cost) = guess.kind.cost();
+        self.zero_at = self.zero_at - FLEET.falls_every * fleet_cost;
+        self.change(guess.route, now, |it| {
+            it.zero_at = it.zero_at - ROUTE.falls_every * route_cost
+        });
     }
 
-    pub fn reset_route(&mut self, route: RouteKey) {
-        if let Some(entry) = self.entry_mut(route) {
-            entry.zero_at = Time::default();
+    /// The route has accepted the token that was fetched for it, so the guess is not held against it.
+    pub fn looked_right(&mut self, guess: Guess, now: Time) {
+        self.change(guess.route, now, |it| it.zero_at = Time::default());
+    }
+
+    /// The route has refused the token that was fetched for it too.
+    pub fn proved_wrong(&mut self, guess: Guess, now: Time) {
+        self.change(guess.route, now, |it| it.zero_at = ROUTE.raised(now, ROUTE.limit, now));
+        if guess.kind == GuessKind::LastResort {
+            self.suspect(RouteKey::LAST_RESORT, now);
         }
     }
 
     /// Makes `route` suspect. A route that keeps being caught costs only one write an hour.
     pub fn suspect(&mut self, route: RouteKey, now: Time) {
-        let entry = self.entry(route);
-        if time_left(entry.suspect_until, SUSPECT_FOR, now) <= SUSPECT_FOR - HOUR {
-            self.put(RouteGuesses { suspect_until: now + SUSPECT_FOR, ..entry }, now);
+        if time_left(self.entry(route).suspect_until, SUSPECT_FOR, now) <= SUSPECT_FOR - HOUR {
+            self.change(route, now, |it| it.suspect_until = now + SUSPECT_FOR);
         }
     }
 
@@ -105,22 +120,20 @@ impl Guesses {
         self.routes.iter().copied().find(|entry| entry.route == route).unwrap_or(blank)
     }
 
-    fn entry_mut(&mut self, route: RouteKey) -> Option<&mut RouteGuesses> {
-        self.routes.iter_mut().find(|entry| entry.route == route)
-    }
-
-    fn put(&mut self, entry: RouteGuesses, now: Time) {
-        let matters = |it: &RouteGuesses| now < it.suspect_until.max(it.zero_at + REMEMBER_GUESS);
-        self.routes.retain(|it| it.route != entry.route && matters(it));
+    /// Also drops the entries that have lapsed.
+    fn change(&mut self, route: RouteKey, now: Time, change: impl FnOnce(&mut RouteGuesses)) {
+        let mut entry = self.entry(route);
+        change(&mut entry);
+        self.routes.retain(|it| it.route != route && now < it.suspect_until.max(it.zero_at));
         self.routes.insert(0, entry);
         self.routes.truncate(MAX_ROUTES);
     }
 }
 
 /// A count that falls by itself. It is stored as the time at which it will reach zero.
-pub(super) struct Counter {
+struct Counter {
     falls_every: Duration,
-    pub limit: u32,
+    limit: u32,
 }
 
 impl Counter {
@@ -129,9 +142,9 @@ impl Counter {
         left.div_duration_f64(self.falls_every).ceil() as u32
     }
 
-    fn raised(&self, zero_at: Time, now: Time) -> Time {
+    fn raised(&self, zero_at: Time, by: u32, now: Time) -> Time {
         let longest = self.falls_every * self.limit;
-        now + (time_left(zero_at, longest, now) + self.falls_every).min(longest)
+        now + (time_left(zero_at, longest, now) + self.falls_every * by).min(longest)
     }
 }
 

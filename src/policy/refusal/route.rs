@@ -2,6 +2,8 @@
 
 use http::Method;
 
+use super::Established;
+
 /// What a request calls.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Route<'a> {
@@ -20,13 +22,18 @@ pub(crate) struct RouteId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RouteKey {
     pub id: RouteId,
-    /// The route had worked for the process that made the guess.
+    /// The route had worked for the process that made the guess, and that process did not have to defer to
+    /// an established one.
     pub has_worked: bool,
 }
 
 impl RouteKey {
     /// No route. It is suspect while the 401 rule's last resort is suspended.
     pub const LAST_RESORT: Self = Self { id: RouteId(2), has_worked: false };
+
+    pub fn new(id: RouteId, has_worked: bool, established: Established) -> Self {
+        Self { id, has_worked: has_worked && established != Established::AnotherReplica }
+    }
 }
 
 impl RouteId {

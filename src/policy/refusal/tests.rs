@@ -1,99 +1,104 @@
-use super::{Counted::*, Verdict::*, *};
-use crate::util::time::{HOUR, SECOND, Time};
+use super::{GuessKind::*, *};
+use crate::util::time::{HOUR, SECOND};
 
-const GUESS: Verdict = Replace(ForRouteAndFleet);
+const START: Time = Time(1 << 40);
 
-/// Builds evidence from words. A number is a count, or a time in seconds.
-fn evidence(words: &str) -> Evidence {
-    let mut it = Evidence::default();
+/// The verdict on a situation in words, itself in words. A number is a count, or a time in seconds.
+fn verdict(words: &str) -> String {
+    let (mut it, mut guesses) = (Evidence::default(), Guesses::default());
     for word in words.split_whitespace() {
         let (name, number) = word.split_once('=').unwrap_or((word, "0"));
         let number: u32 = number.parse().unwrap();
+        let key = RouteKey::new(RouteId(7), it.route_has_worked, it.established);
         match name {
+            "here" => it.established = Established::ThisReplica,
+            "elsewhere" => it.established = Established::AnotherReplica,
+            "worked" => it.route_has_worked = true,
             "age" => it.token_age = SECOND * number,
             "lost_reply" => it.token_may_be_revoked = true,
-            "established_here" => it.established = Established::ThisReplica,
-            "established_elsewhere" => it.established = Established::AnotherReplica,
-            "fleet" => it.fleet_guesses = number,
-            "route" => it.route_guesses = number,
-            "guessed_lately" => it.route_guessed_lately = true,
-            "suspect" => it.route_is_suspect = true,
-            "new_tokens_refused" => it.new_tokens_refused = number as usize,
-            "misled" => it.last_resort_misled = true,
-            "worked" => it.route_success = LastSuccess::BeforeRefusal,
-            "worked_since" => it.route_success = LastSuccess::SinceRefusal,
-            "streak" => it.route_streak = SECOND * number,
+            "tokens_refused" => it.tokens_refused = number,
+            "streak" => it.streak = SECOND * number,
             "held" => it.held_for = SECOND * number,
             "others_succeed" => it.other_route_succeeded = true,
+            "route" => {
+                (0..number).for_each(|_| guesses.add(Guess { route: key, kind: Trusted }, START))
+            }
+            "fleet" => guesses.zero_at = START + HOUR * number,
+            "suspect" => guesses.suspect(key, START),
+            "suspended" => guesses.proved_wrong(Guess { route: route(8), kind: LastResort }, START),
             _ => panic!("unknown word {word}"),
         }
     }
-    it
+    match judge(RouteId(7), it, &guesses, START) {
+        Verdict::Replace(guess) => format!("{:?}", guess.kind),
+        other => format!("{other:?}"),
+    }
 }
 
 #[test]
 fn each_case_gets_its_verdict() {
     let cases = [
-        ("worked_since lost_reply", Keep),
         // Step 1.
-        ("established_elsewhere suspect route=3", GUESS),
-        ("established_elsewhere suspect fleet=6 lost_reply", Replace(Nowhere)),
-        ("established_elsewhere suspect fleet=4 age=7199", Keep),
-        ("established_elsewhere suspect fleet=4 age=7200", GUESS),
-        ("suspect fleet=4 age=479", Keep),
-        ("suspect fleet=4 age=480", Replace(ForRoute)),
+        ("elsewhere suspect fleet=9 lost_reply", "Free"),
+        ("suspect fleet=4 age=479", "Keep"),
+        ("suspect fleet=4 age=480", "Free"),
         // Step 2.
-        ("suspect fleet=2 worked streak=2", Keep),
-        ("suspect fleet=2 worked streak=3", GUESS),
-        ("suspect fleet=2 worked streak=479 new_tokens_refused=1", Keep),
-        ("suspect fleet=3 worked streak=29", Keep),
-        ("suspect fleet=3 worked streak=30", GUESS),
-        ("suspect fleet=4 worked streak=479", Keep),
-        ("suspect fleet=6 worked streak=480", Replace(AsLastResort)),
-        ("suspect fleet=6 worked streak=480 misled", Keep),
-        ("suspect fleet=6 worked streak=480 new_tokens_refused=1", GUESS),
-        ("suspect fleet=1 worked streak=480 new_tokens_refused=2", Keep),
-        // Step 3.
-        ("established_elsewhere fleet=2", GUESS),
-        ("established_elsewhere fleet=3 held=9", Keep),
-        ("established_elsewhere fleet=1 guessed_lately held=9", Keep),
-        ("established_elsewhere fleet=1 route=1 worked held=9", Keep),
-        ("established_elsewhere fleet=4 guessed_lately worked", GUESS),
-        ("established_elsewhere fleet=5 worked held=9", Keep),
-        ("established_here fleet=3", GUESS),
-        ("established_here fleet=4 held=9", Keep),
-        ("established_here fleet=1 guessed_lately held=9", Keep),
+        ("elsewhere suspect route=3 fleet=0", "Untrusted"),
+        ("elsewhere suspect fleet=4 age=7199", "Keep"),
+        ("elsewhere suspect fleet=4 age=7200", "Untrusted"),
+        ("elsewhere fleet=2", "Untrusted"),
+        ("elsewhere fleet=3 held=9", "Keep"),
+        ("elsewhere route=1 fleet=1 held=9", "Keep"),
+        ("elsewhere worked fleet=3", "Untrusted"),
+        ("elsewhere worked fleet=4 held=9", "Keep"),
+        ("here fleet=3", "Untrusted"),
+        ("here fleet=4 held=9", "Keep"),
+        ("here worked fleet=4", "Trusted"),
+        ("fleet=3", "Trusted"),
+        // Step 3, for a trusted route.
+        ("fleet=4", "Hold(3s)"),
+        ("here worked fleet=5 held=1", "Hold(2s)"),
+        ("here worked route=1 fleet=1", "Hold(3s)"),
+        ("here worked route=2 fleet=5 others_succeed held=3", "Trusted"),
+        ("here worked fleet=9 held=3", "Trusted"),
+        ("here worked fleet=6 others_succeed held=3", "Keep"),
+        ("here worked route=1 fleet=6 held=3", "Keep"),
+        ("here worked fleet=6 others_succeed streak=1", "Hold(2s)"),
+        ("here worked fleet=6 others_succeed streak=1 held=2", "Trusted"),
+        ("here worked route=3 fleet=1 streak=29", "Keep"),
+        ("here worked route=3 fleet=9 streak=30 tokens_refused=2", "Untrusted"),
+        ("here worked route=3 fleet=1 streak=480 tokens_refused=3", "Keep"),
+        ("here worked fleet=1 tokens_refused=3", "Keep"),
+        ("route=1 held=3", "Trusted"),
+        ("route=1 held=3 others_succeed", "Keep"),
+        ("route=3 held=99", "Keep"),
+        // Step 3, for any other.
+        ("here worked suspect fleet=2 streak=2 held=9", "Keep"),
+        ("here worked suspect fleet=2 streak=3", "Untrusted"),
+        ("here worked suspect fleet=3 streak=29", "Keep"),
+        ("here worked suspect fleet=3 streak=30", "Untrusted"),
+        ("elsewhere worked route=3 fleet=2 streak=3", "Untrusted"),
         // Step 4.
-        ("fleet=4", GUESS),
-        ("established_here worked fleet=4", GUESS),
-        ("established_here worked fleet=5 held=1", Hold(SECOND * 2)),
-        ("established_here worked fleet=5 route=2 others_succeed held=3", GUESS),
-        ("established_here worked fleet=1 route=1", Hold(SECOND * 3)),
-        ("established_here worked fleet=6 held=3", GUESS),
-        ("established_here worked fleet=6 others_succeed held=3", Keep),
-        ("established_here worked fleet=6 route=1 held=3", Keep),
-        ("established_here worked fleet=6 route=1 others_succeed streak=1", Hold(SECOND * 2)),
-        ("established_here worked fleet=6 route=1 others_succeed streak=1 held=2", GUESS),
-        ("established_here worked fleet=3 route=3 streak=29", Keep),
-        ("established_here worked fleet=6 route=3 streak=30 others_succeed", GUESS),
-        ("fleet=1 route=1 held=3", GUESS),
-        ("fleet=1 route=1 held=3 others_succeed", Keep),
-        ("fleet=3 route=3 held=99", Keep),
+        ("here worked suspect fleet=4 streak=479", "Keep"),
+        ("here worked suspect fleet=9 streak=480", "LastResort"),
+        ("here worked suspect fleet=9 streak=480 suspended", "Keep"),
     ];
     for (words, expected) in cases {
-        assert_eq!(judge(&evidence(words)), expected, "{words}");
+        assert_eq!(verdict(words), expected, "{words}");
     }
 }
-
-const START: Time = Time(1 << 40);
 
 fn route(id: u64) -> RouteKey {
     RouteKey { id: RouteId(id), has_worked: false }
 }
 
-fn guessed(times: u32, counted: Counted) -> Guesses {
+fn guess(kind: GuessKind) -> Guess {
+    Guess { route: route(7), kind }
+}
+
+fn guessed(times: u32, kind: GuessKind) -> Guesses {
     let mut guesses = Guesses::default();
-    (0..times).for_each(|_| guesses.add(Guess { route: route(7), counted }, START));
+    (0..times).for_each(|_| guesses.add(guess(kind), START));
     guesses
 }
 
@@ -103,47 +108,49 @@ fn counts(guesses: &Guesses, now: Time) -> [u32; 2] {
 
 #[test]
 fn counts_rise_to_their_limits_and_fall_with_time() {
-    assert_eq!(counts(&guessed(2, Nowhere), START), [0, 0]);
-    assert_eq!(counts(&guessed(2, ForRoute), START), [0, 2]);
-    let guesses = guessed(9, ForRouteAndFleet);
+    let guesses = guessed(12, Trusted);
     let after = |minutes| counts(&guesses, START + MINUTE * minutes);
     assert_eq!(
-        [0, 44, 45, 60, 135, 360].map(after),
-        [[6, 3], [6, 3], [6, 2], [5, 2], [4, 0], [0, 0]]
+        [0, 44, 45, 60, 135, 540].map(after),
+        [[9, 3], [9, 3], [9, 2], [8, 2], [7, 0], [0, 0]]
     );
     assert_eq!(guesses.of_route(route(8), START), 0);
     assert_eq!(guesses.of_route(RouteKey { has_worked: true, ..route(7) }, START), 0);
 }
 
 #[test]
-fn taking_a_guess_back_undoes_only_what_it_counted() {
-    for (counted, expected) in [(Nowhere, [2, 2]), (ForRoute, [2, 1]), (ForRouteAndFleet, [1, 1])] {
-        let mut guesses = guessed(2, ForRouteAndFleet);
-        guesses.take_back(Guess { route: route(7), counted }, START);
-        assert_eq!(counts(&guesses, START), expected, "{counted:?}");
+fn each_kind_of_guess_has_its_cost_and_gets_it_back() {
+    let costs = [(Free, [0, 0]), (Trusted, [1, 1]), (Untrusted, [1, 3]), (LastResort, [1, 3])];
+    for (kind, cost) in costs {
+        let mut guesses = guessed(1, kind);
+        assert_eq!(counts(&guesses, START), cost, "{kind:?}");
+        guesses.take_back(guess(kind), START);
+        assert_eq!(counts(&guesses, START), [0, 0], "{kind:?}");
+    }
+    for (kind, left) in [(Free, [2, 2]), (Trusted, [1, 1])] {
+        let mut guesses = guessed(2, Trusted);
+        guesses.take_back(guess(kind), START);
+        assert_eq!(counts(&guesses, START), left, "{kind:?}");
     }
 }
 
 #[test]
-fn a_guess_is_remembered_for_two_hours_after_its_count_unless_it_is_taken_back() {
-    for (times, remembered_until) in [(1, 165), (3, 255)] {
-        let mut guesses = guessed(times, ForRoute);
-        guesses.suspect(route(8), START + MINUTE * (remembered_until - 1));
-        let lately = |minutes| guesses.has_guessed_lately(route(7), START + MINUTE * minutes);
-        assert_eq!([0, remembered_until - 1, remembered_until].map(lately), [true, true, false]);
-    }
-    let mut guesses = guessed(1, ForRoute);
-    guesses.take_back(Guess { route: route(7), counted: ForRoute }, START);
-    assert!(!guesses.has_guessed_lately(route(7), START));
-}
+fn a_retry_sets_the_routes_count_and_leaves_the_fleets() {
+    let mut guesses = guessed(2, Trusted);
+    guesses.proved_wrong(guess(Trusted), START);
+    assert_eq!(counts(&guesses, START), [2, 3]);
+    assert!(!guesses.is_suspect(RouteKey::LAST_RESORT, START));
 
-#[test]
-fn resetting_a_route_leaves_the_fleets_count_and_the_suspicion() {
-    let mut guesses = guessed(2, ForRouteAndFleet);
     guesses.suspect(route(7), START);
-    assert_eq!(counts(&guesses, START), [2, 2]);
-    guesses.reset_route(route(7));
+    guesses.looked_right(guess(Trusted), START);
     assert_eq!((counts(&guesses, START), guesses.is_suspect(route(7), START)), ([2, 0], true));
+}
+
+#[test]
+fn a_young_process_cannot_discredit_the_route_of_an_established_one() {
+    let key = |established| RouteKey::new(RouteId(7), true, established);
+    assert_ne!(key(Established::AnotherReplica), key(Established::ThisReplica));
+    assert_eq!(key(Established::Nobody), key(Established::ThisReplica));
 }
 
 #[test]
@@ -159,8 +166,8 @@ fn a_route_is_suspect_for_three_hours_and_that_is_renewed_once_an_hour() {
 
 #[test]
 fn counts_from_a_clock_that_was_put_back_are_capped_or_ignored() {
-    let guesses = guessed(9, ForRouteAndFleet);
-    assert_eq!(counts(&guesses, START - HOUR), [6, 3]);
+    let guesses = guessed(12, Trusted);
+    assert_eq!(counts(&guesses, START - HOUR), [9, 3]);
     assert_eq!(counts(&guesses, START - HOUR - SECOND), [0, 0]);
 }
 

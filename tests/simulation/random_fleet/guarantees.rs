@@ -86,7 +86,7 @@ impl Run<'_> {
             } else {
                 continue;
             };
-            if self.was_paused(call.process, &time) || (point == 4 && cries_wolf(member)) {
+            if self.was_paused(call.process, &time) || (point == 4 && hides_revocations(member)) {
                 continue;
             }
             let first_try = call.time.start == began && call.succeeded;
@@ -112,14 +112,13 @@ impl Run<'_> {
             }
             let first_failure = *failing_since.entry(call.member).or_insert(call.time.end);
             let now = call.time.start;
-            let revocation = self.revocations.iter().copied().filter(|it| *it <= now).max();
-            let since = first_failure.max(revocation.unwrap_or(first_failure));
+            // A kill during a token request is a fault too: it revokes the token, and gets no other.
+            let faults = [self.revocations, &self.log.abandoned_requests];
+            let since = faults.map(|times| latest(times, now)).into_iter().flatten();
+            let since = since.fold(first_failure, Instant::max);
             let since = self.end_of_faults(call.member).map_or(since, |end| since.max(end));
-            let is_hidden = {
-                let successes = &self.log.unchecked_successes;
-                let latest = successes[..successes.partition_point(|it| *it <= now)].last();
-                latest.is_some_and(|time| *time + MINUTE * 10 > since)
-            };
+            let is_hidden = latest(&self.log.unchecked_successes, now)
+                .is_some_and(|it| it + MINUTE * 10 > since);
             let (waits, limit) = match is_hidden {
                 true => (&mut figures.others_when_hidden, HOUR * 2 + MINUTE * 10),
                 false => (&mut figures.others, MINUTE * 10),
@@ -220,11 +219,22 @@ impl Waits {
     }
 }
 
+/// The last of the sorted `times` that is not after `now`.
+fn latest(times: &[Instant], now: Instant) -> Option<Instant> {
+    times[..times.partition_point(|it| *it <= now)].last().copied()
+}
+
 fn restarts(member: &Member) -> bool {
     matches!(member.life, Life::Jobs { .. } | Life::RestartLoop { .. })
 }
 
-/// A report names no route, so false ones cannot be told from true ones.
-fn cries_wolf(member: &Member) -> bool {
-    member.only_reports && member.calls(|route| route.refuses_good_tokens())
+/// Whether a lone member's false refusals look just like true ones, so that only guarantee 5 is checked.
+///
+/// A report names no route. And to a job that has just started, its good route is as new as the next of a
+/// thousand that refuse.
+fn hides_revocations(member: &Member) -> bool {
+    let refusing = member.traffic.iter().filter(|it| it.route.refuses_good_tokens());
+    let routes: u32 = refusing.map(|it| it.paths).sum();
+    (member.only_reports && routes > 0)
+        || (matches!(member.life, Life::Jobs { .. }) && routes >= 1000)
 }

@@ -124,10 +124,6 @@ impl Member {
             fault,
         }
     }
-
-    pub fn calls(&self, is_wanted: impl Fn(Route) -> bool) -> bool {
-        self.traffic.iter().any(|stream| is_wanted(stream.route))
-    }
 }
 
 impl Stream {

@@ -43,6 +43,8 @@ pub struct Log {
     pub calls: Vec<Call>,
     /// Each token request, with the process that made it.
     pub token_requests: Vec<(usize, Range<Instant>)>,
+    /// When a process was killed or paused during a token request, which was then spent for nothing.
+    pub abandoned_requests: Vec<Instant>,
     /// When a process was paused.
     pub pauses: Vec<(usize, Range<Instant>)>,
     /// When a call through the layer succeeded on a route that checks no token.
@@ -132,7 +134,9 @@ impl<'a> Process<'a> {
         let (activity, now) = (self.replica.activity(), Instant::now());
         let request_end = activity.token_requests.last().map(|(_, end)| end.unwrap_or(now));
         if request_end.max(activity.last_swap).is_some_and(|time| now - time <= ms(10)) {
-            self.world.log.lock().unwrap().token_requests.push((self.id, now..now + TAKEOVER));
+            let mut log = self.world.log.lock().unwrap();
+            log.token_requests.push((self.id, now..now + TAKEOVER));
+            log.abandoned_requests.push(now);
         }
     }
 
