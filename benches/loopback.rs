@@ -109,11 +109,14 @@ async fn slowest_around(client: &impl Caller, url: &Uri, event: impl Future<Outp
     tokio::join!(callers, timeline).0.into_iter().fold(0.0, f64::max)
 }
 
-async fn rotation(clear: &FakeClear, tokens: &TokenManager, url: &Uri) {
+async fn rotation(clear: &FakeClear, url: &Uri) {
     clear.set_fault(Some(Fault::Stall(TOKEN_DELAY)));
-    let client = ClearAuthLayer::new(tokens.clone()).layer(hyper());
     let mut rounds = Vec::new();
     for _ in 0..21 {
+        // A manager for each round, because the 401 rule is slow to believe a string of revocations.
+        let tokens = clear.builder().build().unwrap();
+        let client = ClearAuthLayer::new(tokens.clone()).layer(hyper());
+        tokens.token().await.unwrap();
         let start = Instant::now();
         tokens.rotate().await.unwrap();
         rounds.push([
@@ -142,5 +145,5 @@ async fn main() {
     let tokens = clear.builder().build().unwrap();
 
     throughput(&tokens, &url).await;
-    rotation(&clear, &tokens, &url).await;
+    rotation(&clear, &url).await;
 }

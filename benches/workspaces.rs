@@ -29,9 +29,9 @@ use http::{Request, Response};
 use tokio::{task::JoinSet, time::sleep};
 use tower::{BoxError, service_fn};
 
-/// Idle managers have slowed to their lasting pace by then.
+/// Idle managers have settled on their interval between reads by then.
 const SETTLE: Duration = Duration::from_secs(15);
-/// As long as the slowest pace of reading.
+/// As long as the longest interval between reads.
 const IDLE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]

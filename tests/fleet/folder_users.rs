@@ -122,8 +122,8 @@ async fn a_permission_error_names_the_file_its_owner_and_a_cure_that_works() {
     volume.write(ROOT, "tokens").await;
     let error = volume.write(APP, "tokens").await;
     assert!(error.contains("tokens/key.record") && error.contains("root (uid 0)"), "{error}");
-    let cure = error.split('`').nth(3).unwrap().replace("GROUP", &TEAM.to_string());
-    assert!(std::process::Command::new("sh").args(["-c", &cure]).status().unwrap().success());
+    let fix = error.split('`').nth(3).unwrap().replace("GROUP", &TEAM.to_string());
+    assert!(std::process::Command::new("sh").args(["-c", &fix]).status().unwrap().success());
     for user in [APP, JOB, APP] {
         assert_eq!(volume.write(user, "tokens").await, "");
     }
