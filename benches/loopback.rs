@@ -11,6 +11,7 @@ use std::{
 use bytes::Bytes;
 use clear_auth::{
     ClearAuthLayer, Quota, TokenManager,
+    store::MemoryStore,
     testing::{FakeClear, Fault},
 };
 use common::{TOKEN_HEADER, median};
@@ -113,8 +114,8 @@ async fn rotation(clear: &FakeClear, url: &Uri) {
     clear.set_fault(Some(Fault::Stall(TOKEN_DELAY)));
     let mut rounds = Vec::new();
     for _ in 0..21 {
-        // A manager for each round, because the 401 rule is slow to believe a string of revocations.
-        let tokens = clear.builder().build().unwrap();
+        // A record for each round, because the 401 rule is slow to believe a string of revocations.
+        let tokens = clear.builder().store(MemoryStore::isolated()).build().unwrap();
         let client = ClearAuthLayer::new(tokens.clone()).layer(hyper());
         tokens.token().await.unwrap();
         let start = Instant::now();

@@ -48,6 +48,7 @@ pub(super) enum Swapped {
 pub(super) struct Draft {
     swap: Swap,
     path: PathBuf,
+    is_renamed: bool,
 }
 
 /// The drafts in a folder, by key.
@@ -98,7 +99,7 @@ impl Swap {
         let mut file = access::create_folder(&record.folder)
             .and_then(|()| access::create_file(&path))
             .map_err(|error| record.explain(error))?;
-        let draft = Draft { swap: self, path };
+        let draft = Draft { swap: self, path, is_renamed: false };
         access::share(&file, &record.path(), &record.folder)?;
         file.write_all(&draft.swap.new)?;
         file.sync_all()?;
@@ -112,7 +113,7 @@ impl Swap {
 
 impl Draft {
     /// Steps 2 to 4.
-    fn commit(&self, listing: &Listing) -> io::Result<Swapped> {
+    fn commit(mut self, listing: &Listing) -> io::Result<Swapped> {
         let file = &self.swap.file;
         let drafts = listing.get(&*file.key).into_iter().flatten();
         for rival in drafts.filter(|path| **path != self.path) {
@@ -126,7 +127,10 @@ impl Draft {
             return Ok(Swapped::Lost);
         }
         match unless_missing(fs::rename(&self.path, file.path())) {
-            Ok(Some(())) => Ok(Swapped::Won),
+            Ok(Some(())) => {
+                self.is_renamed = true;
+                Ok(Swapped::Won)
+            }
             Ok(None) => Ok(Swapped::Interrupted),
             Err(error) => Err(file.explain(error)),
         }
@@ -135,7 +139,10 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        // Even deleting a file that is not there locks the folder against every other writer.
+        if !self.is_renamed {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
