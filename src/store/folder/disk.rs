@@ -13,6 +13,8 @@ use std::{
     io, mem,
     path::Path,
     sync::{Arc, LazyLock, Mutex, Weak},
+    thread,
+    time::Duration,
 };
 
 use tokio::{
@@ -30,6 +32,9 @@ use crate::{
 const THREADS_PER_FOLDER: usize = 8;
 /// A quarter of Tokio's default pool.
 const THREADS_PER_RUNTIME: usize = 128;
+/// How long drafts gather between two commits when there is a backlog. Listing the folder without a
+/// break would keep a core busy, and make 10,000 workspaces start a tenth later.
+const BATCH_TIME: Duration = Duration::from_millis(10);
 
 /// Not kept in the `FolderStore`, because an app may make one of those for each of its managers.
 static RUNTIMES: LazyLock<Registry<runtime::Id, Runtime>> = LazyLock::new(Registry::new);
@@ -155,6 +160,9 @@ impl Folder {
                 let _ = reply.send(result);
             }
             self.progress.advance();
+            if lock(&self.drafts).as_ref().is_some_and(|waiting| waiting.len() > 1) {
+                thread::sleep(BATCH_TIME);
+            }
             drafts = lock(&self.drafts);
             batch = drafts.take().unwrap_or_default();
         }
