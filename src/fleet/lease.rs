@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::{
-    policy::{Budget, Reason},
+    policy::{Budget, Reason, refusal::Charge},
     util::{
         random,
         time::{SECOND, Time},
@@ -60,6 +60,8 @@ pub(crate) struct Lease {
     pub(super) id: LeaseId,
     pub serial: i64,
     pub reason: Reason,
+    /// Present if the request is a guess of the 401 rule.
+    pub(super) charge: Option<Charge>,
     pub(super) taken_at: Time,
     /// The budget before and after this request was charged, so that the charge can be corrected.
     pub(super) budget_before: Budget,

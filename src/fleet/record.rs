@@ -122,13 +122,11 @@ impl Record {
     ) -> Lease {
         let (id, budget_before) = (LeaseId::random(), self.budget);
         self.budget = budget_before.charged(1, quota, now);
-        if let Reason::Refused(guess) = reason {
-            self.guesses.add(guess, now.latest);
-        }
+        let charge = reason.guess().map(|guess| self.guesses.add(guess, now.latest));
         self.hold(id, store_time);
         self.merges.retain(|merge| now.steady.since(merge.at) < DAY);
         let (serial, budget_after) = (self.serial, self.budget);
-        Lease { id, serial, reason, taken_at: now.latest, budget_before, budget_after }
+        Lease { id, serial, reason, charge, taken_at: now.latest, budget_before, budget_after }
     }
 
     pub(super) fn hold(&mut self, lease: LeaseId, store_time: Time) {
@@ -176,8 +174,8 @@ impl Record {
                 (*sent, *may_have_revoked)
             }
         };
-        if let (Reason::Refused(guess), false) = (lease.reason, may_have_revoked) {
-            self.guesses.take_back(guess, lease.taken_at);
+        if let (Some(charge), false) = (lease.charge, may_have_revoked) {
+            self.guesses.take_back(charge, lease.taken_at);
         }
         // If another replica has added to the budget meanwhile, the charge stands as it was made.
         if self.budget != lease.budget_after {

@@ -91,12 +91,16 @@ impl Reason {
         }
     }
 
+    pub fn guess(self) -> Option<Guess> {
+        if let Self::Refused(guess) = self { Some(guess) } else { None }
+    }
+
     /// The budget's reserve is for calls that are failing now. It is not for a token that still works,
     /// nor for a guess on weak evidence: an app may have any number of routes that refuse.
     fn may_use_reserve(self, demand: Demand) -> bool {
         match self {
             Self::NoToken | Self::Expired | Self::MaybeRevoked => true,
-            // Turning these away would fail the held request too.
+            // A caller is being held on a refusal, and denying this request would fail that caller too.
             Self::Scheduled | Self::Rotation if demand.holding => true,
             Self::Scheduled => false,
             Self::Rotation => demand.established == Established::Nobody,

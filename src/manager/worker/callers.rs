@@ -160,7 +160,7 @@ impl Callers {
 
     /// Marks the callers for whose refusals a token is now being requested.
     pub fn mark_causes(&mut self, reason: Reason) {
-        self.traffic.guess = if let Reason::Refused(guess) = reason { Some(guess) } else { None };
+        self.traffic.guess = reason.guess();
         for caller in &mut self.waiting {
             caller.caused_refresh =
                 matches!(reason, Reason::Refused(_)) && caller.verdict.is_some();

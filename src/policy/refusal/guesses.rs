@@ -65,6 +65,14 @@ impl GuessKind {
     }
 }
 
+/// What a guess really added to the counts, which is less than its cost if one of them reached its limit.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Charge {
+    route: RouteKey,
+    to_fleet: Duration,
+    to_route: Duration,
+}
+
 impl Guesses {
     pub fn of_fleet(&self, now: Time) -> u32 {
         FLEET.count(self.zero_at, now)
@@ -79,20 +87,24 @@ impl Guesses {
     }
 
     /// Counts a guess before its token request is sent, in case the process dies during it.
-    pub fn add(&mut self, guess: Guess, now: Time) {
+    pub fn add(&mut self, guess: Guess, now: Time) -> Charge {
         let (fleet_cost, route_cost) = guess.kind.cost();
-        self.zero_at = FLEET.raised(self.zero_at, fleet_cost, now);
-        self.change(guess.route, now, |it| it.zero_at = ROUTE.raised(it.zero_at, route_cost, now));
+        let route_before = self.entry(guess.route).zero_at.max(now);
+        let (fleet_after, route_after) = (
+            FLEET.raised(self.zero_at, fleet_cost, now),
+            ROUTE.raised(route_before, route_cost, now),
+        );
+        let to_fleet = fleet_after.since(self.zero_at.max(now));
+        self.zero_at = fleet_after;
+        self.change(guess.route, now, |it| it.zero_at = route_after);
+        Charge { route: guess.route, to_fleet, to_route: route_after.since(route_before) }
     }
 
     /// Takes back a guess whose token request surely replaced nothing. Otherwise a replica that Clear turns
     /// away could use up the guesses of those that it would serve.
-    pub fn take_back(&mut self, guess: Guess, now: Time) {
-        let (fleet_cost, route_cost) = guess.kind.cost();
-        self.zero_at = self.zero_at - FLEET.falls_every * fleet_cost;
-        self.change(guess.route, now, |it| {
-            it.zero_at = it.zero_at - ROUTE.falls_every * route_cost
-        });
+    pub fn take_back(&mut self, charge: Charge, now: Time) {
+        self.zero_at = self.zero_at - charge.to_fleet;
+        self.change(charge.route, now, |it| it.zero_at = it.zero_at - charge.to_route);
     }
 
     /// The route has accepted the token that was fetched for it, so the guess is not held against it.

@@ -10,8 +10,8 @@
 //!
 //! The record counts [`Guesses`], for the fleet and for each route; each count falls by about one an hour.
 //! A replica is *established* once its calls have succeeded for a minute, until none has for 8 minutes.
-//! A route is *suspect* for 3 hours after it refuses a good token. Any other route is *trusted* if it has
-//! worked on this replica and this replica is established, or if no replica is established.
+//! A route is *suspect* for 3 hours after it refuses a good token. One that is not suspect is *trusted* in
+//! two cases: no replica is established, or this one is and the route has worked on it.
 //!
 //! A refusal is ignored if its route has succeeded since. Otherwise it is believed if:
 //!
@@ -19,20 +19,23 @@
 //!    replica is established and the token is 8 minutes old; or
 //! 2. guesses have been few: the fleet's count is zero, or the token is 2 hours old, or the route is not
 //!    suspect, its count is zero and the fleet's is under 3 to 5, by how much the route has shown; or
-//! 3. the route goes on refusing, for 3 s at a count under 3 and for 30 s at a count of 3. A trusted route
-//!    goes by its own count, and its caller is held for the 3 s. Any other goes by the fleet's count; or
-//! 4. as a last resort, it has gone on for 8 minutes. A wrong guess suspends this step for 3 hours.
+//! 3. a route that has worked goes on refusing, for 3 s at a count under 3 and for 30 s at 3. A trusted route
+//!    goes by its own count, and holding its caller for 3 s will do. Any other goes by the fleet's count; or
+//! 4. as a last resort, such a route has gone on for 8 minutes, and no last resort was wrong in 3 hours.
+//!
+//! A route that has refused three tokens in a row is suspect until it succeeds, and gets no step 3 or 4.
 //!
 //! # Why it holds
 //!
-//! Step 2, and step 3 for an untrusted route, guess only while the fleet's count is under 5. (A token
-//! grows old only if nobody has guessed for 2 hours.) The count falls by 24 a day, so they make at most
-//! 24 + 5 guesses a day, however many processes come and go. The other guesses that could harm an
-//! established replica raise the count too, and so take the place of those rather than add to them.
+//! Step 2, and step 3 for an untrusted route, cannot take the fleet's count past 5. (For a token to grow 2
+//! hours old, the count must first fall by 2.) The count falls by 24 a day, so they make at most 24 + 5
+//! guesses a day, however many processes come and go. The other guesses that could harm an established
+//! replica raise the count too, and so take the place of those rather than add to them.
 //!
-//! The fleet's count cannot block a trusted route, which is how an established replica recovers in 3 s. A
-//! trusted route that misleads us raises its own count until we wait 30 s, and keep the budget's reserve
-//! from it. In that time it accepts a token that it has refused, and becomes suspect.
+//! A high fleet count makes a trusted route refuse twice at most, which is how an established replica always
+//! recovers in 3 s. If a trusted route misleads us, each guess raises its own count. At 3 we wait 30 s before
+//! believing it, and its guesses may not use the budget's reserve. In that time it accepts a token that it
+//! has refused, and becomes suspect.
 //!
 //! Step 4 is for a good route that became suspect in an outage at Clear. If its replica also calls a route
 //! that checks no token, it stays established through a revocation, and nothing else would notice.
@@ -48,7 +51,7 @@ mod tests;
 use std::time::Duration;
 
 pub(crate) use self::{
-    guesses::{Guess, GuessKind, Guesses, RouteGuesses},
+    guesses::{Charge, Guess, GuessKind, Guesses, RouteGuesses},
     route::{Route, RouteId, RouteKey},
     statuses::RefusalStatuses,
 };
@@ -109,8 +112,8 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
     let Evidence { token_age, established, route_has_worked, streak, .. } = evidence;
     let route = RouteKey::new(id, route_has_worked, established);
     let (fleet_count, route_count) = (guesses.of_fleet(now), guesses.of_route(route, now));
-    // One new token may have been revoked as it arrived. A route that has refused two is at fault, and
-    // its going on shows nothing.
+    // One new token may have been revoked as it arrived. A route that has refused the original token and
+    // two replacements is at fault, so further refusals prove nothing.
     let is_at_fault = evidence.tokens_refused > 2;
     let is_suspect = is_at_fault || guesses.is_suspect(route, now);
     let is_trusted = !is_suspect && (route.has_worked || established == Established::Nobody);
@@ -131,7 +134,7 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
         return replace(kind);
     }
 
-    // Steps 3 and 4. Holding a lone refusal ends in a guess, unless the route happens to be called again.
+    // Steps 3 and 4. A held refusal becomes a guess after 3 s, unless a call on its route succeeds first.
     // So a doubtful one is handed back, and a route that refuses only some requests shows that for free.
     // Without this, dozens of routes, or one that is seldom called, could guess past every ceiling.
     let is_doubtful = match fleet_count {

@@ -20,9 +20,8 @@ fn verdict(words: &str) -> String {
             "streak" => it.streak = SECOND * number,
             "held" => it.held_for = SECOND * number,
             "others_succeed" => it.other_route_succeeded = true,
-            "route" => {
-                (0..number).for_each(|_| guesses.add(Guess { route: key, kind: Trusted }, START))
-            }
+            "route" => (0..number)
+                .for_each(|_| _ = guesses.add(Guess { route: key, kind: Trusted }, START)),
             "fleet" => guesses.zero_at = START + HOUR * number,
             "suspect" => guesses.suspect(key, START),
             "suspended" => guesses.proved_wrong(Guess { route: route(8), kind: LastResort }, START),
@@ -98,7 +97,7 @@ fn guess(kind: GuessKind) -> Guess {
 
 fn guessed(times: u32, kind: GuessKind) -> Guesses {
     let mut guesses = Guesses::default();
-    (0..times).for_each(|_| guesses.add(guess(kind), START));
+    (0..times).for_each(|_| _ = guesses.add(guess(kind), START));
     guesses
 }
 
@@ -122,15 +121,15 @@ fn counts_rise_to_their_limits_and_fall_with_time() {
 fn each_kind_of_guess_has_its_cost_and_gets_it_back() {
     let costs = [(Free, [0, 0]), (Trusted, [1, 1]), (Untrusted, [1, 3]), (LastResort, [1, 3])];
     for (kind, cost) in costs {
-        let mut guesses = guessed(1, kind);
-        assert_eq!(counts(&guesses, START), cost, "{kind:?}");
-        guesses.take_back(guess(kind), START);
-        assert_eq!(counts(&guesses, START), [0, 0], "{kind:?}");
-    }
-    for (kind, left) in [(Free, [2, 2]), (Trusted, [1, 1])] {
-        let mut guesses = guessed(2, Trusted);
-        guesses.take_back(guess(kind), START);
-        assert_eq!(counts(&guesses, START), left, "{kind:?}");
+        assert_eq!(counts(&guessed(1, kind), START), cost, "{kind:?}");
+        // At and near the limits, less than the cost is added.
+        for earlier in [0, 2, 3, 9] {
+            let mut guesses = guessed(earlier, Trusted);
+            let before = counts(&guesses, START);
+            let charge = guesses.add(guess(kind), START);
+            guesses.take_back(charge, START);
+            assert_eq!(counts(&guesses, START), before, "{kind:?} after {earlier}");
+        }
     }
 }
 
