@@ -32,10 +32,10 @@
 //! guesses a day, however many processes come and go. The other guesses that could harm an established
 //! replica raise the count too, and so take the place of those rather than add to them.
 //!
-//! A high fleet count makes a trusted route refuse twice at most, which is how an established replica always
-//! recovers in 3 s. If a trusted route misleads us, each guess raises its own count. At 3 we wait 30 s before
-//! believing it, and its guesses may not use the budget's reserve. In that time it accepts a token that it
-//! has refused, and becomes suspect.
+//! The fleet's count cannot stop a trusted route: at worst its first refusal is handed back. That is how an
+//! established replica recovers in 3 s. If a trusted route misleads us, each guess raises its own count. At 3
+//! we wait 30 s before believing it, and its guesses may not use the budget's reserve. In that time it accepts
+//! a token that it has refused, and becomes suspect.
 //!
 //! Step 4 is for a good route that became suspect in an outage at Clear. If its replica also calls a route
 //! that checks no token, it stays established through a revocation, and nothing else would notice.
