@@ -80,6 +80,8 @@ impl Client {
         async move {
             shared.prepare(&mut request)?;
             let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
+            // The layer would check that the extensions name no other manager, but they are about to move
+            // into the `Sender`, where it cannot see them.
             let tokens = TokenManager::for_request(request.extensions(), Some(&shared.tokens))?;
             let mode = Streaming { limit: shared.replay_limit };
             let sender = Sender::new(shared, mem::take(request.extensions_mut()));

@@ -24,6 +24,8 @@ const DEFAULT_RULES: [(&str, Option<HeaderName>); 3] = [
 ];
 
 /// A path prefix, and the header that takes the token under it. `None` excludes the prefix.
+///
+/// The default prefixes are borrowed, so that thousands of workspaces read one copy from the CPU's cache.
 type Rule<Prefix = Cow<'static, str>> = (Prefix, Option<HeaderName>);
 
 #[derive(Debug)]

@@ -46,7 +46,7 @@ pub(super) struct Traffic {
 /// A route's refusals since its last success.
 #[derive(Clone, Copy)]
 struct Streak {
-    /// Its first refusal of the last token that it has refused.
+    /// The refusal from which the streak is timed: the first with the most recently refused token.
     first: Refusal,
     /// Whether that token is still in use.
     is_current: bool,
@@ -91,7 +91,9 @@ impl Traffic {
         if self.guess.is_some_and(|guess| guess.route.id == route) {
             *self.guess_was_wrong.get_or_insert(false) |= refusal.is_some();
         }
-        refusal.and_then(|refusal| self.extend_streak(refusal));
+        if let Some(refusal) = refusal {
+            self.extend_streak(refusal);
+        }
     }
 
     /// Writes to the record what has been learnt. Returns `false` if the swap lost.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::RouteKey;
 use crate::util::time::{HOUR, Time};
 
-/// The limit is well above the rule's ceilings, so that a flurry of guesses past them is still paid for.
+/// The limit is well above the rule's ceilings. Guesses made past them in a short time then still raise
+/// the count, and delay later guesses.
 const FLEET: Counter = Counter { falls_every: HOUR, limit: 9 };
 /// It falls in under an hour, so that hourly revocations leave nothing behind, even if the first of
 /// two was noticed some minutes late.
@@ -132,7 +133,7 @@ impl Guesses {
         self.routes.iter().copied().find(|entry| entry.route == route).unwrap_or(blank)
     }
 
-    /// Also drops the entries that have lapsed.
+    /// Changes the entry of `route` and moves it to the front. Other entries that have lapsed are dropped.
     fn change(&mut self, route: RouteKey, now: Time, change: impl FnOnce(&mut RouteGuesses)) {
         let mut entry = self.entry(route);
         change(&mut entry);

@@ -18,7 +18,8 @@
 //! 1. there is nothing to lose, because a lost token request may have revoked the token, or because no
 //!    replica is established and the token is 8 minutes old; or
 //! 2. guesses have been few: the fleet's count is zero, or the token is 2 hours old, or the route is not
-//!    suspect, its count is zero and the fleet's is under 3 to 5, by how much the route has shown; or
+//!    suspect, its count is zero and the fleet's is under a ceiling. That is 3, plus 1 if the route has
+//!    worked here, plus 1 if this replica is established or none is; or
 //! 3. a route that has worked goes on refusing, for 3 s at a count under 3 and for 30 s at 3. A trusted route
 //!    goes by its own count, and holding its caller for 3 s will do. Any other goes by the fleet's count; or
 //! 4. as a last resort, such a route has gone on for 8 minutes, and no last resort was wrong in 3 hours.
@@ -79,7 +80,7 @@ pub(crate) struct Evidence {
     pub established: Established,
     /// The route has succeeded on this replica at some time.
     pub route_has_worked: bool,
-    /// How many tokens the route has refused since then, with this one.
+    /// How many tokens the route has refused since its last success, including the one in use.
     pub tokens_refused: u32,
     /// The time from the route's first refusal of this token to this one. It is zero for a route that has
     /// never worked, since refusing is all that such a route can be expected to do.
@@ -121,8 +122,9 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
     let replace = |kind| Verdict::Replace(Guess { route, kind });
 
     // Step 1.
-    let nobody_needs_it = established == Established::Nobody && token_age >= QUIET_PERIOD;
-    if evidence.token_may_be_revoked || nobody_needs_it {
+    let is_old_and_nobody_is_established =
+        established == Established::Nobody && token_age >= QUIET_PERIOD;
+    if evidence.token_may_be_revoked || is_old_and_nobody_is_established {
         return replace(GuessKind::Free);
     }
 
@@ -135,7 +137,7 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
     }
 
     // Steps 3 and 4. A held refusal becomes a guess after 3 s, unless a call on its route succeeds first.
-    // So a doubtful one is handed back, and a route that refuses only some requests shows that for free.
+    // So a doubtful one is handed back, and a route that refuses only some requests shows that at no cost in tokens.
     // Without this, dozens of routes, or one that is seldom called, could guess past every ceiling.
     let is_doubtful = match fleet_count {
         0..=5 => evidence.other_route_succeeded && !route_has_worked,
@@ -147,6 +149,7 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
         _ if is_at_fault => Verdict::Keep,
         0..3 if may_hold && !hold_left.is_zero() => Verdict::Hold(hold_left),
         0..3 if may_hold || streak >= HOLD => replace(kind),
+        // Untrusted even for a trusted route, so that this guess may not use the budget's reserve.
         3 if streak >= LONG_STREAK => replace(GuessKind::Untrusted),
         _ if streak >= QUIET_PERIOD && !guesses.is_suspect(RouteKey::LAST_RESORT, now) => {
             replace(GuessKind::LastResort)

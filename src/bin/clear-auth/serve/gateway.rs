@@ -102,7 +102,7 @@ impl Handler for Gateway {
         let admitted = admit(route_by_key(&self.routes.load(), request.headers()), exchange);
         let (session, key) = admitted.ok_or(Refusal::NoKey)?;
         let answer = session.forwarder.forward(request, exchange, &key).await;
-        session.note(&answer);
+        session.note_outcome(&answer);
         answer
     }
 }

@@ -97,8 +97,8 @@ impl Session {
         })
     }
 
-    /// Takes note of how a forwarded request ended.
-    pub fn note(&self, answer: &Result<Answer, Refusal>) {
+    /// Remembers whether a forwarded request failed for want of a token, for [`Self::require_token`].
+    pub fn note_outcome(&self, answer: &Result<Answer, Refusal>) {
         self.lacked_token.store(matches!(answer, Err(Refusal::NoToken(_))), Relaxed);
     }
 
