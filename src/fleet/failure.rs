@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use super::{Record, Replica, lease::LeaseId, record::Outcome};
+use super::{Lease, Record, Replica, lease::LeaseId, record::Outcome};
 use crate::{
     error::{Error, ErrorKind, Failure, Report},
     policy::{
@@ -63,23 +63,13 @@ impl Record {
     pub fn token_may_be_revoked(&self) -> bool {
         // Version 0.1.0 stores a lost reply as the fleet's back-off, and writes no note.
         let old_style = self.backoff.as_ref().filter(|_| self.fleet_backoff().is_none());
-        old_style.is_some_and(|(backoff, _)| backoff.may_have_revoked())
+        old_style.is_some_and(|(backoff, _)| backoff.fault.may_have_revoked())
             || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
     }
 
-    /// Puts back the doubt about the token, if the store never got it or has lost it.
-    pub(super) fn restore_doubt(&mut self, known: &Self) {
-        let doubt = known.last_failure.as_ref().filter(|note| note.token_may_be_revoked);
-        let doubt = doubt.filter(|note| note.token_serial == self.token_serial());
-        if doubt.is_some() && !self.token_may_be_revoked() {
-            self.last_failure = doubt.cloned();
-        }
-    }
-
-    /// Notes a request whose reply nobody will ever read.
-    pub(super) fn note_abandoned_request(&mut self, now: Time) {
-        let note = ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) };
-        self.last_failure = Some(note);
+    /// A note for a request whose reply nobody will ever read.
+    pub(super) fn abandoned_request(&self, now: Time) -> ReplicaFailure {
+        ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) }
     }
 
     /// A note for a failure at `now`, which keeps what is known from earlier ones.
@@ -117,7 +107,7 @@ impl Replica {
             let is_proven = priority == Priority::Proven;
             let failed = if is_proven { note.proven_replicas_failed } else { note.replicas_failed };
             // The distance either way, so that a clock which is put back cannot stretch the wait.
-            policy::spacing(failed).saturating_sub(now.since(note.at).max(note.at.since(now)))
+            policy::spacing(failed).saturating_sub(now.distance(note.at))
         });
 
         Limits {
@@ -185,32 +175,23 @@ impl Replica {
     }
 
     /// Starts or lengthens the back-off that `failure` calls for, and gives what the record must learn.
-    pub(super) fn back_off(
-        &mut self,
-        failure: &Failure,
-        lease: LeaseId,
-        reason: Reason,
-    ) -> Outcome {
+    pub(super) fn back_off(&mut self, failure: &Failure, lease: &Lease) -> Outcome {
         if !failure.affects_fleet {
-            let (note, may_have_revoked) = self.back_off_alone(failure, reason);
-            return Outcome::ReplicaFailed { failure: note, sent: failure.sent, may_have_revoked };
+            let note = self.back_off_alone(failure, lease.reason);
+            return Outcome::ReplicaFailed(note, Fault::of(failure));
         }
-        self.own.fleet_backoff = Some(lease);
+        self.own.fleet_backoff = Some(lease.id);
         let previous = self.record.fleet_backoff().map(|(backoff, _)| backoff);
         let now = self.clock.now().latest;
         Outcome::FleetFailed(Backoff::after(previous, failure, self.quota, now, fastrand::f64()))
     }
 
-    /// Gives the note for the others, and whether this failure may have revoked the token.
-    pub(super) fn back_off_alone(
-        &mut self,
-        failure: &Failure,
-        reason: Reason,
-    ) -> (ReplicaFailure, bool) {
+    /// Starts or lengthens this replica's own back-off, and gives the note for the others.
+    pub(super) fn back_off_alone(&mut self, failure: &Failure, reason: Reason) -> ReplicaFailure {
         let now = self.clock.now().latest;
         let previous = self.own.backoff.as_ref().map(|(backoff, _)| backoff);
         let backoff = Backoff::after(previous, failure, self.quota, now, fastrand::f64());
-        let may_have_revoked = backoff.may_have_revoked();
+        let may_have_revoked = backoff.fault.may_have_revoked();
 
         let mut note = self.record.next_failure(now);
         note.error = Some(backoff.error.clone());
@@ -223,7 +204,7 @@ impl Replica {
                 note.proven_replicas_failed.saturating_add(was_proven.into());
         }
         self.own.backoff = Some((backoff, self.record.token_serial()));
-        (note, may_have_revoked)
+        note
     }
 
     /// The longer of `own` and the fleet's back-off. The time left counts before the end time, because a

@@ -9,11 +9,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::{
-    policy::{Budget, Reason, refusal::Charge},
-    util::{
-        random,
-        time::{SECOND, Time},
-    },
+    policy::{Budget, Reason, refusal::Guesses},
+    util::{random, time::SECOND},
 };
 
 // Every release goes by these first two values, so they cannot change.
@@ -55,14 +52,13 @@ impl LeaseId {
 }
 
 /// The right to one token request, which has been counted.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Lease {
     pub(super) id: LeaseId,
     pub serial: i64,
     pub reason: Reason,
-    /// Present if the request is a guess of the 401 rule.
-    pub(super) charge: Option<Charge>,
-    pub(super) taken_at: Time,
+    /// The 401 rule's counts without this request, in case it turns out to have replaced nothing.
+    pub(super) guesses_before: Guesses,
     /// The budget before and after this request was charged, so that the charge can be corrected.
     pub(super) budget_before: Budget,
     pub(super) budget_after: Budget,

@@ -72,17 +72,11 @@ pub(crate) struct Merge {
 pub(super) enum Outcome {
     /// The lease's holder gave up before sending anything.
     Unsent,
-    /// It was sent, and its worker was dropped with its runtime before the reply came.
-    Abandoned,
     Granted(Issued),
     /// It met a fault that any replica would meet.
     FleetFailed(Backoff),
     /// It met a fault that may be this replica's own.
-    ReplicaFailed {
-        failure: ReplicaFailure,
-        sent: bool,
-        may_have_revoked: bool,
-    },
+    ReplicaFailed(ReplicaFailure, Fault),
 }
 
 impl Issued {
@@ -120,13 +114,14 @@ impl Record {
         now: Now,
         store_time: Time,
     ) -> Lease {
-        let (id, budget_before) = (LeaseId::random(), self.budget);
+        let (id, budget_before, guesses_before) =
+            (LeaseId::random(), self.budget, self.guesses.clone());
         self.budget = budget_before.charged(1, quota, now);
-        let charge = reason.guess().map(|guess| self.guesses.add(guess, now.latest));
+        reason.guess().inspect(|&guess| self.guesses.add(guess, now.latest));
         self.hold(id, store_time);
         self.merges.retain(|merge| now.steady.since(merge.at) < DAY);
         let (serial, budget_after) = (self.serial, self.budget);
-        Lease { id, serial, reason, charge, taken_at: now.latest, budget_before, budget_after }
+        Lease { id, serial, reason, guesses_before, budget_before, budget_after }
     }
 
     pub(super) fn hold(&mut self, lease: LeaseId, store_time: Time) {
@@ -158,24 +153,23 @@ impl Record {
         let (sent, may_have_revoked) = match outcome {
             Outcome::Unsent => (false, false),
             Outcome::Granted(_) => (true, true),
-            Outcome::Abandoned => {
-                self.note_abandoned_request(lease.taken_at);
-                (true, true)
-            }
             Outcome::FleetFailed(backoff) => {
                 self.backoff = Some((backoff.clone(), lease.id));
                 (true, false)
             }
-            Outcome::ReplicaFailed { failure, sent, may_have_revoked } => {
-                self.last_failure = Some(failure.clone());
+            Outcome::ReplicaFailed(note, fault) => {
+                let sent = *fault != Fault::Unreachable;
+                self.last_failure = Some(note.clone());
                 // Drop the fleet's expired back-off. Its start time is read from `budget.last_at`,
                 // which this request has just overwritten.
-                self.backoff.take_if(|_| *sent);
-                (*sent, *may_have_revoked)
+                self.backoff.take_if(|_| sent);
+                (sent, fault.may_have_revoked())
             }
         };
-        if let (Some(charge), false) = (lease.charge, may_have_revoked) {
-            self.guesses.take_back(charge, lease.taken_at);
+        // Otherwise a replica that Clear turns away could use up the guesses of those that it would serve.
+        // This undoes nobody else's change, because no replica changes the counts under another's lease.
+        if !may_have_revoked {
+            self.guesses.clone_from(&lease.guesses_before);
         }
         // If another replica has added to the budget meanwhile, the charge stands as it was made.
         if self.budget != lease.budget_after {
@@ -207,7 +201,12 @@ impl Record {
         if self.token_serial() < known.token_serial() {
             self.token.clone_from(&known.token);
         }
-        self.restore_doubt(known);
+        let doubt = known.last_failure.as_ref().filter(|note| note.token_may_be_revoked);
+        if doubt.is_some_and(|note| note.token_serial == self.token_serial())
+            && !self.token_may_be_revoked()
+        {
+            self.last_failure = doubt.cloned();
+        }
     }
 
     /// Counts requests that were made during a store outage. Those that are counted already are

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     error::{Error, ErrorKind, Failure},
     policy::{
-        Budget, Correction, Now, Reason,
+        Budget, Correction, Fault, Now, Reason,
         quota::Quota,
         refusal::{Established, QUIET_PERIOD},
     },
@@ -69,10 +69,9 @@ impl Replica {
 
     pub fn established(&self) -> Established {
         // The distance either way, so that a time from a clock that was put back lapses too.
-        let (now, noted) = (self.clock.now().latest, self.record.established_at);
         if self.is_established {
             Established::ThisReplica
-        } else if now.since(noted).max(noted.since(now)) < QUIET_PERIOD {
+        } else if self.clock.now().latest.distance(self.record.established_at) < QUIET_PERIOD {
             Established::AnotherReplica
         } else {
             Established::Nobody
@@ -159,22 +158,16 @@ impl Replica {
 
     /// Ends every replica's back-off. Returns whether the swap won.
     pub async fn end_backoffs(&mut self) -> Result<bool, Error> {
-        let ending = self.update(|record| {
-            (record.backoff, record.retry_id) = (None, Some(random::unique()));
-        });
-        let won = ending.await?;
+        let retry_id = Some(random::unique());
+        let won = self.update(|it| (it.backoff, it.retry_id) = (None, retry_id)).await?;
         self.own.obey_retry(&self.record);
         Ok(won)
     }
 
     /// Ends the lease of a replica that has died. Returns whether the swap won.
     pub async fn break_lease(&mut self) -> Result<bool, Error> {
-        let now = self.clock.now().latest;
-        self.update(|record| {
-            record.lease = None;
-            record.note_abandoned_request(now);
-        })
-        .await
+        let note = self.record.abandoned_request(self.clock.now().latest);
+        self.update(|record| (record.lease, record.last_failure) = (None, Some(note))).await
     }
 
     /// Takes the lease and counts a request. `None` means that it must not be sent.
@@ -188,7 +181,7 @@ impl Replica {
         }
         // Set before the write, whose outcome we may never learn: it can fail after landing, or this
         // future can be dropped. The next sync then frees the lease and refunds the request.
-        self.unsaved = Some((lease, Outcome::Unsent, None));
+        self.unsaved = Some((lease.clone(), Outcome::Unsent, None));
         if !self.write(record).await? {
             self.unsaved = None;
             return Ok(None);
@@ -198,7 +191,10 @@ impl Replica {
         if self.clock.now().latest.since(now.latest) > LONGEST_LEASE_WRITE {
             return Ok(None);
         }
-        self.unsaved = Some((lease, Outcome::Abandoned, None));
+        // This stands if the worker is dropped with its runtime before the reply comes.
+        let lost =
+            Outcome::ReplicaFailed(self.record.abandoned_request(now.latest), Fault::Transient);
+        self.unsaved = Some((lease.clone(), lost, None));
         Ok(Some(lease))
     }
 
@@ -230,7 +226,7 @@ impl Replica {
 
     /// Enters a failed request, in this copy now and in the store at the next sync.
     pub fn failed(&mut self, lease: Lease, failure: &Failure, correction: Option<Correction>) {
-        let outcome = self.back_off(failure, lease.id, lease.reason);
+        let outcome = self.back_off(failure, &lease);
         if let (Some(offline), false) = (&mut self.offline, failure.sent) {
             offline.requests.pop();
         }
@@ -244,7 +240,7 @@ impl Replica {
         reason: Reason,
     ) -> Result<(), Error> {
         let earlier = self.record.last_failure.clone();
-        let (note, _) = self.back_off_alone(failure, reason);
+        let note = self.back_off_alone(failure, reason);
         if !self.is_offline() {
             self.sync().await?;
         }

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     error::{Error, ErrorKind, Failure, RetryAfter},
     policy::{
-        Backoff, Reason, Schedule,
+        Backoff, Fault, Reason, Schedule,
         quota::Quota,
         refusal::{Guess, GuessKind, RouteId, RouteKey},
     },
@@ -64,6 +64,29 @@ fn each_secret_and_url_has_its_own_name_and_key() {
     }
 }
 
+#[test]
+fn a_guess_stays_counted_only_if_its_request_may_have_replaced_the_token() {
+    let (quota, now) = (Quota::default(), Time(1 << 40));
+    let route = RouteKey { id: RouteId(7), has_worked: true };
+    let reason = Reason::Refused(Guess { route, kind: GuessKind::Trusted });
+    let failed = |fault| Outcome::ReplicaFailed(Record::default().next_failure(now), fault);
+    let cases = [
+        (Outcome::Unsent, 1),
+        (failed(Fault::Unreachable), 1),
+        (failed(Fault::Denied), 1),
+        (failed(Fault::Transient), 2),
+    ];
+    for (outcome, count) in cases {
+        let mut record = Record::default();
+        // An earlier guess, whose replica died.
+        record.begin(reason, quota, now.into(), now);
+        let lease = record.begin(reason, quota, now.into(), now);
+        record.settle(&lease, &outcome, None, quota);
+        let counts = [record.guesses.of_fleet(now), record.guesses.of_route(route, now)];
+        assert_eq!(counts, [count; 2], "{outcome:?}");
+    }
+}
+
 /// A record that has been through grants and failures, at any times at all.
 fn records() -> impl Strategy<Value = Record> {
     let time = prop_oneof![0..1_i64 << 41, any::<i64>()].prop_map(Time);
@@ -87,7 +110,7 @@ fn records() -> impl Strategy<Value = Record> {
                     record.merge(now.0 as u64, &[now.into()], quota, now);
                     let mut failure = record.next_failure(now);
                     failure.error = Some(backoff.error);
-                    Outcome::ReplicaFailed { failure, sent: true, may_have_revoked: false }
+                    Outcome::ReplicaFailed(failure, Fault::Denied)
                 }
                 _ => Outcome::Granted(Issued {
                     value: Credential::parse(&token).unwrap(),

@@ -113,7 +113,7 @@ impl TokenManager {
     ) -> bool {
         let shared = self.shared();
         if !status.is_success() {
-            return shared.config.refusal_statuses.contains(status);
+            return shared.config.refusal_statuses.contains(&status);
         }
         if shared.successes.record(attempt.sequence, route) {
             shared.inbox.wake();

@@ -14,7 +14,7 @@ use tokio::{
 use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind, require_runtime},
-    manager::shared::{Answer, Current, Message, Need, Phase, REFRESH_GRACE, Slot, Waiter},
+    manager::shared::{Answer, Current, Message, Need, Phase, REFRESH_GRACE, Slot},
     telemetry,
 };
 
@@ -87,7 +87,7 @@ impl TokenManager {
     async fn post_and_wait(&self, need: Need) -> Result<Answer, Error> {
         for _ in 0..RESTARTS {
             let (reply, mut answer) = oneshot::channel();
-            self.shared().inbox.post(Message::Waiting(Waiter { need, reply }));
+            self.shared().inbox.post(Message::Waiting(need, reply));
             let answer = loop {
                 if let Ok(answer) = timeout(self.ensure_running()?, &mut answer).await {
                     break answer;

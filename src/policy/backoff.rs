@@ -55,7 +55,7 @@ pub(crate) enum Fault {
 }
 
 impl Fault {
-    fn of(failure: &Failure) -> Self {
+    pub fn of(failure: &Failure) -> Self {
         match (failure.error.kind(), failure.error.status()) {
             _ if !failure.sent => Self::Unreachable,
             (ErrorKind::Quota, _) => Self::OverQuota,
@@ -63,6 +63,10 @@ impl Fault {
             | (_, Some(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)) => Self::Denied,
             _ => Self::Transient,
         }
+    }
+
+    pub fn may_have_revoked(self) -> bool {
+        self == Self::Transient
     }
 
     /// The cap on the wait, before jitter.
@@ -140,14 +144,10 @@ impl Backoff {
         }
     }
 
-    pub fn may_have_revoked(&self) -> bool {
-        self.fault == Fault::Transient
-    }
-
     /// Whether refused callers should wait for the next try. One lost reply revokes their token, and
     /// should not fail their requests too.
     pub(super) fn is_worth_waiting_out(&self, wait: Duration) -> bool {
-        self.may_have_revoked() && self.failures == 1 && wait <= BRIEF_WAIT
+        self.fault.may_have_revoked() && self.failures == 1 && wait <= BRIEF_WAIT
     }
 }
 

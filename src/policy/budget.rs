@@ -77,20 +77,13 @@ impl Budget {
         if is_new_window { 0 } else { self.used }
     }
 
-    /// How long until the quota allows a request by anyone.
-    fn wait(&self, quota: Quota, now: Now) -> Duration {
-        let until_earned = self.until_more_than(0, quota, now);
-        if self.used(quota, now.steady) < quota.limit() {
-            return until_earned;
-        }
-        until_earned.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
-    }
-
     /// How long until a replica of this priority may make a request.
-    pub fn wait_with(&self, priority: Priority, quota: Quota, now: Now) -> Duration {
-        let (burst, interval) = (burst(quota), interval(quota));
+    pub fn wait(&self, priority: Priority, quota: Quota, now: Now) -> Duration {
+        let (burst, interval, debt) = (burst(quota), interval(quota), self.debt(quota, now));
+        let until_more_than =
+            |left: u32| debt.saturating_sub(interval * burst.saturating_sub(left + 1));
         let (reserve, idle_limit) = match priority {
-            Priority::Proven => return self.wait(quota, now),
+            Priority::Proven => (0, Duration::ZERO),
             Priority::Unproven => (burst / 4, interval * 7 / 5),
             Priority::Failed => (burst * 5 / 12, interval * 3 / 2),
         };
@@ -98,13 +91,11 @@ impl Budget {
         // takes up to half an hour, and a lone replica must still recover in ten minutes. The limit is
         // longer than an interval, so the reserve refills even while such requests go on.
         let until_idle = (self.last_at + idle_limit).since(now.steady);
-        self.wait(quota, now).max(self.until_more_than(reserve, quota, now).min(until_idle))
-    }
-
-    /// How long until the bucket holds `reserve` requests and one more.
-    fn until_more_than(&self, reserve: u32, quota: Quota, now: Now) -> Duration {
-        let allowed_debt = interval(quota) * burst(quota).saturating_sub(reserve + 1);
-        self.debt(quota, now).saturating_sub(allowed_debt)
+        let wait = until_more_than(0).max(until_more_than(reserve).min(until_idle));
+        if self.used(quota, now.steady) < quota.limit() {
+            return wait;
+        }
+        wait.max((now.steady.floor(quota.window()) + quota.window()).since(now.steady))
     }
 
     /// How long until the whole burst is back.

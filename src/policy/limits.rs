@@ -26,7 +26,7 @@ impl Limits {
     /// How long until both the back-off and the budget allow a request.
     pub fn wait(&self, now: Now) -> Duration {
         let backoff = self.backoff.as_ref().map(|it| it.remaining(now.latest));
-        self.budget.wait_with(self.priority, self.quota, now).max(backoff.unwrap_or_default())
+        self.budget.wait(self.priority, self.quota, now).max(backoff.unwrap_or_default())
     }
 
     /// Why there is a [`wait`](Self::wait).

@@ -50,8 +50,8 @@ pub(crate) struct Demand {
     pub certainty: bool,
     /// A request was refused with the token in use.
     pub refused: bool,
-    /// The 401 rule is holding such a request, and may yet judge the token dead.
-    pub holding: bool,
+    /// The 401 rule is holding such a request, and will judge it again after this long.
+    pub hold: Option<Duration>,
     /// The 401 rule has judged the token dead.
     pub guess: Option<Guess>,
     pub established: Established,
@@ -101,7 +101,7 @@ impl Reason {
         match self {
             Self::NoToken | Self::Expired | Self::MaybeRevoked => true,
             // A caller is being held on a refusal, and denying this request would fail that caller too.
-            Self::Scheduled | Self::Rotation if demand.holding => true,
+            Self::Scheduled | Self::Rotation if demand.hold.is_some() => true,
             Self::Scheduled => false,
             Self::Rotation => demand.established == Established::Nobody,
             Self::Refused(Guess { kind: GuessKind::Trusted, route }) => route.has_worked,

@@ -39,7 +39,7 @@ fn the_reserve_is_for_a_proven_replicas_failing_calls() {
         (EXPIRED, Demand::default(), None),
         (GOOD, Demand { certainty: true, ..waiting }, Some("maybe_revoked")),
         (DUE, waiting, None),
-        (DUE, Demand { holding: true, ..waiting }, Some("scheduled")),
+        (DUE, Demand { hold: Some(refusal::HOLD), ..waiting }, Some("scheduled")),
         (GOOD, rotation, None),
         (GOOD, Demand { established: Established::Nobody, ..rotation }, Some("rotation")),
         (GOOD, guess(true, GuessKind::Trusted), Some("refused")),

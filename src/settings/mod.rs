@@ -29,7 +29,6 @@ use crate::{
     error::Error,
     manager::{Config, TokenManager},
     net::Transport,
-    policy::refusal::RefusalStatuses,
     util::credential::Credential,
 };
 
@@ -89,7 +88,10 @@ impl Builder {
         TokenManager::new(Config {
             name: self.name,
             scope: Scope::new(base.origin, &base.path, others, self.headers),
-            refusal_statuses: RefusalStatuses::new("the refusal statuses", &self.refusal_statuses)?,
+            refusal_statuses: values::check_statuses(
+                "the refusal statuses",
+                self.refusal_statuses,
+            )?,
             endpoint: Endpoint {
                 url,
                 transport,

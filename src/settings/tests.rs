@@ -104,7 +104,7 @@ fn refusal_statuses_are_read_as_people_list_them() {
     for list in ["401, 403", "403 401", "401;403,", "[401,403]", "\"401,403\"\r\n", "401|403|403"] {
         let tokens = from_env(&[BASE, WITH_SECRET, ("CLEAR_REFUSAL_STATUSES", list)]).unwrap();
         let is_refusal =
-            |it: &u16| tokens.config().refusal_statuses.contains((*it).try_into().unwrap());
+            |it: &u16| tokens.config().refusal_statuses.contains(&(*it).try_into().unwrap());
         assert_eq!((100..1000).filter(is_refusal).collect::<Vec<_>>(), [401, 403], "{list}");
     }
 }

@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use jiff::SignedDuration;
 
 use super::Setting;
-use crate::{error::Error, manager::StoreOutage, policy::refusal::RefusalStatuses, util::text};
+use crate::{error::Error, manager::StoreOutage, util::text};
 
 /// The items of a list such as `a, b`, `a b` or `["a"; "b"]`.
 pub(super) fn words(list: &str) -> impl Iterator<Item = &str> {
@@ -19,9 +19,17 @@ pub(super) fn words(list: &str) -> impl Iterator<Item = &str> {
 
 pub(super) fn statuses(setting: &Setting) -> Result<Vec<StatusCode>, Error> {
     let statuses = words(&setting.text).map(str::parse).collect::<Result<Vec<_>, _>>();
-    let statuses = statuses.map_err(|_| RefusalStatuses::unusable(&setting.name))?;
-    RefusalStatuses::new(&setting.name, &statuses)?;
-    Ok(statuses)
+    check_statuses(&setting.name, statuses.unwrap_or_default())
+}
+
+/// Only some statuses can mean a dead token. After a 5xx the request may have taken effect, and a 429 is
+/// about the rate.
+pub(super) fn check_statuses(name: &str, list: Vec<StatusCode>) -> Result<Vec<StatusCode>, Error> {
+    if list.is_empty() || list.iter().any(|it| !it.is_client_error() || it.as_u16() == 429) {
+        let problem = "must be a list of 4xx statuses other than 429, such as 401, 403";
+        return Err(Error::config(name, problem));
+    }
+    Ok(list)
 }
 
 pub(super) fn store_outage(setting: &Setting) -> Result<StoreOutage, Error> {

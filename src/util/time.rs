@@ -26,6 +26,11 @@ impl Time {
         Duration::from_millis(self.offset_from(earlier).try_into().unwrap_or(0))
     }
 
+    /// The time between the two, whichever came first.
+    pub fn distance(self, other: Self) -> Duration {
+        Duration::from_millis(self.0.abs_diff(other.0))
+    }
+
     /// The signed distance from `other`, in milliseconds.
     pub fn offset_from(self, other: Self) -> i64 {
         self.0.saturating_sub(other.0)

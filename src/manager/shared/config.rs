@@ -2,11 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
+use http::StatusCode;
+
 use crate::{
     api::{endpoint::Endpoint, scope::Scope, secret::Secret},
     error::Error,
     fleet::{Clock, Issued, Replica, StoredRecord, WallClock},
-    policy::{quota::Quota, refusal::RefusalStatuses},
+    policy::quota::Quota,
     store::AnyStore,
     util::{credential::Credential, time::Time},
 };
@@ -14,7 +16,8 @@ use crate::{
 pub(crate) struct Config {
     pub name: Arc<str>,
     pub scope: Scope,
-    pub refusal_statuses: RefusalStatuses,
+    /// The statuses that may mean a dead token. By default only 401 does.
+    pub refusal_statuses: Vec<StatusCode>,
     pub endpoint: Endpoint,
     pub secret: Secret,
     pub secret_kind: SecretKind,

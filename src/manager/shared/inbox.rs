@@ -25,7 +25,7 @@ pub(crate) struct Inbox {
 
 #[derive(Debug)]
 pub(crate) enum Message {
-    Waiting(Waiter),
+    Waiting(Need, Reply),
     /// A request was retried with the token that its own refusal had led to, and may have been
     /// refused again.
     Retried {
@@ -35,11 +35,7 @@ pub(crate) enum Message {
     },
 }
 
-#[derive(Debug)]
-pub(crate) struct Waiter {
-    pub need: Need,
-    pub reply: oneshot::Sender<Result<Answer, Error>>,
-}
+pub(crate) type Reply = oneshot::Sender<Result<Answer, Error>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Need {

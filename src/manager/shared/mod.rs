@@ -22,7 +22,7 @@ pub use self::{
 };
 pub(crate) use self::{
     config::{Config, SecretKind},
-    inbox::{Answer, Inbox, Message, Need, Refusal, Waiter},
+    inbox::{Answer, Inbox, Message, Need, Refusal, Reply},
     slot::{Current, Phase, REFRESH_GRACE, Slot},
     successes::Successes,
     token::TokenId,

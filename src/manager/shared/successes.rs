@@ -14,19 +14,20 @@ use std::sync::atomic::{
     Ordering::{Relaxed, SeqCst},
 };
 
+use super::Refusal;
 use crate::policy::refusal::{Route, RouteId};
 
-/// More routes than Clear has in any one product. Past this, the least recent are forgotten.
-const ROUTES: usize = 64;
-/// The routes form an open-addressed hash table, in which each may be in any of this many cells.
-const PROBES: usize = 8;
+/// The routes form a hash table of buckets, with room for more routes than Clear has in any one product.
+/// A full bucket forgets the route that succeeded least recently.
+const BUCKETS: usize = 4;
+type Bucket = [AtomicU64; 16];
 /// A cell holds the top bits of a route's hash, and in these bits its latest sequence number.
 const SEQUENCE_MASK: u64 = (1 << 44) - 1;
 /// The size of a sample: more calls than Clear's rate limits allow between two of the worker's steps.
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Successes {
     sequence: AtomicU64,
     /// The highest number that any success has had.
@@ -34,19 +35,7 @@ pub(crate) struct Successes {
     /// The worker is holding refusals, and wants to hear of a success.
     watched: AtomicBool,
     samples_left: AtomicU32,
-    routes: [AtomicU64; ROUTES],
-}
-
-impl Default for Successes {
-    fn default() -> Self {
-        Self {
-            sequence: AtomicU64::new(0),
-            latest: AtomicU64::new(0),
-            watched: AtomicBool::new(false),
-            samples_left: AtomicU32::new(SAMPLES),
-            routes: [const { AtomicU64::new(0) }; ROUTES],
-        }
-    }
+    routes: [Bucket; BUCKETS],
 }
 
 impl Successes {
@@ -93,6 +82,10 @@ impl Successes {
         self.cell_of(route).map(|(_, latest)| latest)
     }
 
+    pub fn has_succeeded_since(&self, refusal: Refusal) -> bool {
+        self.latest_on(refusal.route) >= Some(refusal.sequence)
+    }
+
     /// Set this before judging refusals. A success then either comes early enough to be seen by the
     /// judging, or late enough to see the flag and wake the worker.
     pub fn set_watched(&self, watched: bool) {
@@ -112,7 +105,7 @@ impl Successes {
     }
 
     fn cells(&self, route: RouteId) -> impl Iterator<Item = &AtomicU64> {
-        (0..PROBES).map(move |probe| &self.routes[(route.0 as usize % ROUTES + probe) % ROUTES])
+        self.routes[route.0 as usize % BUCKETS].iter()
     }
 }
 

@@ -38,7 +38,7 @@ pub(super) struct Publisher {
 impl Publisher {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
-            callers: Callers::new(shared.clone()),
+            callers: Callers::default(),
             warnings: Warnings::new(shared.config.name.clone()),
             fault: None,
             token: None,
@@ -47,7 +47,7 @@ impl Publisher {
     }
 
     pub fn collect(&mut self) {
-        self.callers.collect(&mut self.warnings);
+        self.callers.collect(&self.shared, &mut self.warnings);
     }
 
     /// Makes `token` the token in use, from the next change of the slot. `None` keeps the present one.
@@ -56,7 +56,8 @@ impl Publisher {
             self.token = Some((token.clone(), TokenId::of(&token.value)));
             telemetry::adopted(&self.shared.config.name);
         }
-        self.callers.set_token(self.id());
+        self.callers.traffic.token = self.id();
+        self.callers.aim_rotations();
     }
 
     pub fn is_troubled(&self) -> bool {

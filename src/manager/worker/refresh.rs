@@ -129,10 +129,10 @@ impl Refresher {
     ) -> Result<Duration, Error> {
         let replica = &mut self.replica;
         replica.is_established = publisher.callers.traffic.is_established();
-        if !publisher.callers.traffic.share(replica).await? {
+        if !publisher.callers.traffic.share(replica, &self.shared.successes).await? {
             return Ok(Duration::ZERO);
         }
-        let demand = publisher.callers.demand(replica);
+        let demand = publisher.callers.demand(replica, &self.shared);
         // Without the store, an early refresh would revoke a token that others may still be using.
         let is_offline = replica.is_offline();
         let schedule =
@@ -145,7 +145,8 @@ impl Refresher {
                 self.wanted_since = None;
                 replica.forget_old_backoff();
                 publisher.steady(replica);
-                let hold = publisher.callers.dismiss_kept(&mut publisher.warnings);
+                publisher.callers.dismiss_kept(&mut publisher.warnings);
+                let hold = demand.hold.unwrap_or(Duration::MAX);
                 Ok(until.map_or(hold, |time| time.since(now.latest).min(hold)))
             }
             _ if self.shared.is_shut_down() => {

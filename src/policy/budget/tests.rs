@@ -15,7 +15,7 @@ fn greedy(quota: Quota, start: Time, gaps: impl Iterator<Item = Duration>) -> Ve
     let (mut budget, mut now) = (Budget::default(), start);
     gaps.map(|gap| {
         now = now + gap;
-        now = now + budget.wait(quota, now.into());
+        now = now + budget.wait(Priority::Proven, quota, now.into());
         budget = budget.charged(1, quota, now.into());
         now
     })
@@ -34,7 +34,7 @@ fn the_count_stops_a_request_that_the_rate_limit_would_allow() {
     let quota = Quota::default();
     let noon = MIDNIGHT + DAY / 2;
     let spent = Budget { used: 288, last_at: noon, ..Budget::default() };
-    assert_eq!(spent.wait(quota, noon.into()), DAY / 2);
+    assert_eq!(spent.wait(Priority::Proven, quota, noon.into()), DAY / 2);
     assert_eq!(spent.used(quota, MIDNIGHT + DAY), 0);
 }
 
@@ -44,7 +44,7 @@ fn a_clock_that_is_put_back_keeps_the_count_and_the_debt() {
     let earlier = MIDNIGHT - DAY / 8;
     let budget = Budget::default().charged(12, quota, MIDNIGHT.into()).shifted(0, earlier);
     assert_eq!(budget.used(quota, earlier), 12);
-    assert_eq!(budget.wait(quota, earlier.into()), interval(quota));
+    assert_eq!(budget.wait(Priority::Proven, quota, earlier.into()), interval(quota));
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn a_lower_priority_leaves_a_reserve_and_then_goes_slower_than_the_budget_refill
         [(Priority::Proven, 12, 313), (Priority::Unproven, 9, 438), (Priority::Failed, 7, 469)];
     for (priority, burst, once_spent) in cases {
         let after = |requests| Budget::default().charged(requests, quota, MIDNIGHT.into());
-        let wait = |requests| after(requests).wait_with(priority, quota, MIDNIGHT.into()).as_secs();
+        let wait = |requests| after(requests).wait(priority, quota, MIDNIGHT.into()).as_secs();
         assert_eq!([wait(burst - 1), wait(burst), wait(12)], [0, 313, once_spent]);
     }
 }

@@ -1,6 +1,6 @@
 //! The 401 rule: whether a refused request means that the token is dead.
 //!
-//! A *refusal* is a 401, or another of the [`RefusalStatuses`]. Clear sends the same one for a revoked
+//! A *refusal* is a 401, or another status that the user has listed. Clear sends the same one for a revoked
 //! token and for a route that this API client may not use. If we believed every refusal, one such
 //! route would spend the quota and revoke the token under every healthy replica. If we believed
 //! none, a revoked token would stay in use for ever. We may not test the token with a request of our
@@ -45,16 +45,14 @@
 
 mod guesses;
 mod route;
-mod statuses;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
 pub(crate) use self::{
-    guesses::{Charge, Guess, GuessKind, Guesses, RouteGuesses},
+    guesses::{Guess, GuessKind, Guesses, RouteGuesses},
     route::{Route, RouteId, RouteKey},
-    statuses::RefusalStatuses,
 };
 use crate::util::time::{MINUTE, Time};
 

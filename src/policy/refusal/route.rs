@@ -12,7 +12,7 @@ pub(crate) struct Route<'a> {
 }
 
 /// A hash of a route. A collision costs at most a token.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RouteId(pub u64);
 
 /// What the record files a route's guesses under.

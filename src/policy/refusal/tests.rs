@@ -20,8 +20,9 @@ fn verdict(words: &str) -> String {
             "streak" => it.streak = SECOND * number,
             "held" => it.held_for = SECOND * number,
             "others_succeed" => it.other_route_succeeded = true,
-            "route" => (0..number)
-                .for_each(|_| _ = guesses.add(Guess { route: key, kind: Trusted }, START)),
+            "route" => {
+                (0..number).for_each(|_| guesses.add(Guess { route: key, kind: Trusted }, START))
+            }
             "fleet" => guesses.zero_at = START + HOUR * number,
             "suspect" => guesses.suspect(key, START),
             "suspended" => guesses.proved_wrong(Guess { route: route(8), kind: LastResort }, START),
@@ -97,7 +98,7 @@ fn guess(kind: GuessKind) -> Guess {
 
 fn guessed(times: u32, kind: GuessKind) -> Guesses {
     let mut guesses = Guesses::default();
-    (0..times).for_each(|_| _ = guesses.add(guess(kind), START));
+    (0..times).for_each(|_| guesses.add(guess(kind), START));
     guesses
 }
 
@@ -118,18 +119,10 @@ fn counts_rise_to_their_limits_and_fall_with_time() {
 }
 
 #[test]
-fn each_kind_of_guess_has_its_cost_and_gets_it_back() {
+fn each_kind_of_guess_has_its_cost() {
     let costs = [(Free, [0, 0]), (Trusted, [1, 1]), (Untrusted, [1, 3]), (LastResort, [1, 3])];
     for (kind, cost) in costs {
         assert_eq!(counts(&guessed(1, kind), START), cost, "{kind:?}");
-        // At and near the limits, less than the cost is added.
-        for earlier in [0, 2, 3, 9] {
-            let mut guesses = guessed(earlier, Trusted);
-            let before = counts(&guesses, START);
-            let charge = guesses.add(guess(kind), START);
-            guesses.take_back(charge, START);
-            assert_eq!(counts(&guesses, START), before, "{kind:?} after {earlier}");
-        }
     }
 }
 
