@@ -136,7 +136,7 @@ fn make_absolute<B>(request: &mut Request<B>, origin: &Origin) -> Result<(), Err
     *request.uri_mut() = Uri::from_parts(uri).map_err(|_| unusable())?;
     // If a server received this request and is forwarding it, `Host` still names that server.
     if let Some(host) = request.headers_mut().get_mut(HOST) {
-        *host = origin.authority().as_str().try_into().map_err(|_| unusable())?;
+        *host = origin.host_header().clone();
     }
     Ok(())
 }

@@ -61,14 +61,15 @@ pub struct TokenManager {
 /// Aligned so that the reference count, which every request writes, has a cache line to itself.
 #[repr(align(128))]
 struct Inner {
+    scope: Arc<Scope>,
     shared: Arc<Shared>,
     task: Task,
 }
 
 impl TokenManager {
-    pub(crate) fn new(config: Config) -> Result<Self, Error> {
+    pub(crate) fn new(scope: Arc<Scope>, config: Config) -> Result<Self, Error> {
         let shared = Arc::new(Shared::new(config));
-        Ok(Self { inner: Arc::new(Inner { task: Task::new(shared.clone())?, shared }) })
+        Ok(Self { inner: Arc::new(Inner { scope, task: Task::new(shared.clone())?, shared }) })
     }
 
     /// The current token. It asks Clear only if there is no good one.
@@ -135,7 +136,7 @@ impl TokenManager {
 
     #[inline]
     pub(crate) fn scope(&self) -> &Scope {
-        &self.config().scope
+        &self.inner.scope
     }
 
     #[inline]

@@ -20,10 +20,10 @@ use {
         tls::{self, Roots},
         tunnel,
     },
-    crate::util::sync::lock,
+    crate::util::intern::Interner,
     hyper_rustls::{HttpsConnector, MaybeHttpsStream},
     rustls::crypto::CryptoProvider,
-    std::sync::{Arc, Mutex, Weak},
+    std::sync::Arc,
 };
 
 use crate::{error::Error, util::untrusted};
@@ -51,7 +51,7 @@ const UNSENT_LIMIT: u32 = 128 * 1024;
 /// The connectors in use. Managers with equal settings share one, which saves memory and lets a
 /// `ConnectionPool` tell that their connections are interchangeable.
 #[cfg(feature = "rustls-no-provider")]
-static IN_USE: Mutex<Vec<Weak<Settings>>> = Mutex::new(Vec::new());
+static IN_USE: Interner<Settings> = Interner::new();
 
 #[derive(Clone)]
 pub(crate) struct Connector(#[cfg(feature = "rustls-no-provider")] Arc<Settings>);
@@ -101,18 +101,14 @@ impl Connector {
 
     pub(super) fn with(roots: &Roots, proxies: Proxies) -> Result<Self, Error> {
         let app_provider = CryptoProvider::get_default().is_some();
-        let mut in_use = lock(&IN_USE);
-        let equal = in_use.iter().filter_map(Weak::upgrade).find(|it| {
+        let equal = IN_USE.find(|it| {
             it.tls.roots == *roots && it.proxies == proxies && it.app_provider == app_provider
         });
         if let Some(settings) = equal {
             return Ok(Self(settings));
         }
-        let settings =
-            Arc::new(Settings { tls: tls::Config::new(roots.clone())?, proxies, app_provider });
-        in_use.retain(|it| it.strong_count() > 0);
-        in_use.push(Arc::downgrade(&settings));
-        Ok(Self(settings))
+        let tls = tls::Config::new(roots.clone())?;
+        Ok(Self(IN_USE.insert(Settings { tls, proxies, app_provider })))
     }
 
     /// Whether both trust the same roots and use the same proxy.

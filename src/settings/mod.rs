@@ -85,9 +85,9 @@ impl Builder {
         let transport = self.transport.map_or_else(Transport::new, Ok)?;
         transport.check(&url)?;
 
-        TokenManager::new(Config {
+        let scope = Scope::new(base.origin, &base.path, others, self.headers);
+        let config = Config {
             name: self.name,
-            scope: Scope::new(base.origin, &base.path, others, self.headers),
             refusal_statuses: values::check_statuses(
                 "the refusal statuses",
                 self.refusal_statuses,
@@ -106,7 +106,8 @@ impl Builder {
             max_wait: self.max_wait,
             wall_clock: self.wall_clock,
             initial_token: initial_token.transpose()?,
-        })
+        };
+        TokenManager::new(scope, config)
     }
 }
 

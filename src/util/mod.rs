@@ -2,6 +2,7 @@
 
 pub(crate) mod body;
 pub(crate) mod credential;
+pub(crate) mod intern;
 pub(crate) mod origin;
 #[cfg(test)]
 pub(crate) mod property;

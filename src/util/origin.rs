@@ -6,7 +6,7 @@
 use std::{fmt, net::IpAddr};
 
 use http::{
-    Uri,
+    HeaderValue, Uri,
     uri::{Authority, Scheme},
 };
 
@@ -15,6 +15,8 @@ use http::{
 pub(crate) struct Origin {
     https: bool,
     authority: Authority,
+    /// The authority again, ready for a `Host` header.
+    host_header: HeaderValue,
     port: u16,
 }
 
@@ -33,7 +35,12 @@ impl Origin {
         if port != default_port {
             authority = format!("{authority}:{port}");
         }
-        Some(Self { https, authority: authority.parse().ok()?, port })
+        Some(Self {
+            https,
+            host_header: authority.parse().ok()?,
+            authority: authority.parse().ok()?,
+            port,
+        })
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -42,6 +49,10 @@ impl Origin {
 
     pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+
+    pub fn host_header(&self) -> &HeaderValue {
+        &self.host_header
     }
 
     pub fn is_https(&self) -> bool {

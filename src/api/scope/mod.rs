@@ -7,12 +7,12 @@
 
 mod normalize;
 
-use std::{borrow::Cow, cmp::Reverse};
+use std::{cmp::Reverse, sync::Arc};
 
 use http::{HeaderName, Uri};
 
 use self::normalize::{normalize, stable_first_byte};
-use crate::util::origin::Origin;
+use crate::util::{intern::Interner, origin::Origin};
 
 const BUSINESS_HEADER: HeaderName = HeaderName::from_static("x-cleartax-auth-token");
 const GLS_HEADER: HeaderName = HeaderName::from_static("x-clear-auth-token");
@@ -24,11 +24,13 @@ const DEFAULT_RULES: [(&str, Option<HeaderName>); 3] = [
 ];
 
 /// A path prefix, and the header that takes the token under it. `None` excludes the prefix.
-///
-/// The default prefixes are borrowed, so that thousands of workspaces read one copy from the CPU's cache.
-type Rule<Prefix = Cow<'static, str>> = (Prefix, Option<HeaderName>);
+type Rule = (String, Option<HeaderName>);
 
-#[derive(Debug)]
+/// Every request reads its scope. Workspaces share equal ones, so that thousands of them read one copy
+/// from the CPU's cache.
+static IN_USE: Interner<Scope> = Interner::new();
+
+#[derive(Debug, PartialEq)]
 pub(crate) struct Scope {
     base_url: String,
     base: Origin,
@@ -45,19 +47,19 @@ impl Scope {
         base: Origin,
         base_path: &str,
         others: Vec<Origin>,
-        user_rules: Vec<Rule<String>>,
-    ) -> Self {
+        user_rules: Vec<Rule>,
+    ) -> Arc<Self> {
         let mut rules: Vec<Rule> = Vec::new();
-        let user_rules = user_rules.into_iter().map(|(prefix, name)| (Cow::from(prefix), name));
-        let defaults = DEFAULT_RULES.map(|(prefix, name)| (Cow::from(prefix), name));
-        for (prefix, name) in user_rules.rev().chain(defaults) {
+        let defaults = DEFAULT_RULES.map(|(prefix, name)| (prefix.to_owned(), name));
+        for (prefix, name) in user_rules.into_iter().rev().chain(defaults) {
             if !base_path.is_empty() {
-                rules.push((format!("{base_path}{prefix}").into(), name.clone()));
+                rules.push((format!("{base_path}{prefix}"), name.clone()));
             }
             rules.push((prefix, name));
         }
         rules.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        Self { base_url: format!("{base}{base_path}"), base, others, rules }
+        let scope = Self { base_url: format!("{base}{base_path}"), base, others, rules };
+        IN_USE.find(|it| *it == scope).unwrap_or_else(|| IN_USE.insert(scope))
     }
 
     pub fn base_url(&self) -> &str {

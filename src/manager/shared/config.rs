@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use http::StatusCode;
 
 use crate::{
-    api::{endpoint::Endpoint, scope::Scope, secret::Secret},
+    api::{endpoint::Endpoint, secret::Secret},
     error::Error,
     fleet::{Clock, Issued, Replica, StoredRecord, WallClock},
     policy::quota::Quota,
@@ -15,7 +15,6 @@ use crate::{
 
 pub(crate) struct Config {
     pub name: Arc<str>,
-    pub scope: Scope,
     /// The statuses that may mean a dead token. By default only 401 does.
     pub refusal_statuses: Vec<StatusCode>,
     pub endpoint: Endpoint,

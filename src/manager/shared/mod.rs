@@ -28,11 +28,13 @@ pub(crate) use self::{
     token::TokenId,
 };
 
+/// In declaration order, so that what every request reads is in one cache line.
+#[repr(C)]
 pub(crate) struct Shared {
-    pub config: Config,
     pub slot: ArcSwap<Slot>,
-    pub inbox: Inbox,
     pub successes: Successes,
+    pub config: Config,
+    pub inbox: Inbox,
     shut_down: AtomicBool,
     /// A token request is in flight, or what came of it is not in the store yet.
     unsaved: AtomicBool,

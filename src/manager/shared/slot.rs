@@ -12,7 +12,9 @@ use crate::error::Error;
 /// How long requests wait for a refresh before they go with the old token, which may still be alive.
 pub(crate) const REFRESH_GRACE: Duration = Duration::from_secs(1);
 
+/// In declaration order, which keeps the large status behind the fields that every request reads.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(crate) struct Slot {
     pub current: Option<Current>,
     pub phase: Phase,

@@ -27,7 +27,9 @@ const SEQUENCE_MASK: u64 = (1 << 44) - 1;
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
+/// In declaration order, which keeps the large table behind the fields that every request reads.
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(crate) struct Successes {
     sequence: AtomicU64,
     /// The highest number that any success has had.
