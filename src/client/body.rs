@@ -17,7 +17,10 @@ use tower::BoxError;
 use super::{limit::TimeLimit, sender::Checkout};
 
 /// The body of a response to a [`Client`](crate::Client).
-pub struct ResponseBody {
+pub struct ResponseBody(Box<State>);
+
+/// Boxed, because a response is moved many times on its way to the caller.
+struct State {
     incoming: Incoming,
     checkout: Checkout,
     token: Option<HeaderValue>,
@@ -26,17 +29,18 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     pub(super) fn new(incoming: Incoming, checkout: Checkout, token: Option<HeaderValue>) -> Self {
-        Self { incoming, checkout, token, limit: None }
+        Self(Box::new(State { incoming, checkout, token, limit: None }))
     }
 
-    pub(super) fn within(self, limit: TimeLimit) -> Self {
-        Self { limit: Some(limit), ..self }
+    pub(super) fn within(mut self, limit: TimeLimit) -> Self {
+        self.0.limit = Some(limit);
+        self
     }
 
     /// The value that the request had in its token header, if any. A server may repeat it, so a
     /// proxy needs it to keep the token out of what it passes on. Keep it out of logs.
     pub fn sent_token(&self) -> Option<&HeaderValue> {
-        self.token.as_ref()
+        self.0.token.as_ref()
     }
 
     /// Reads the whole body into memory.
@@ -57,7 +61,7 @@ impl Body for ResponseBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { incoming, checkout, limit, .. } = self.get_mut();
+        let State { incoming, checkout, limit, .. } = &mut *self.get_mut().0;
         match (Pin::new(&mut *incoming).poll_frame(cx), limit) {
             (Poll::Pending, Some(limit)) => limit.poll_elapsed(cx).map(|error| Some(Err(error))),
             (polled, _) => {
@@ -70,11 +74,11 @@ impl Body for ResponseBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.incoming.is_end_stream()
+        self.0.incoming.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.size_hint()
+        self.0.incoming.size_hint()
     }
 }
 

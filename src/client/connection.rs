@@ -46,7 +46,7 @@ impl Connection {
     pub fn send(
         &mut self,
         request: Request<ReplayBody>,
-    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
         self.sender.try_send_request(request)
     }
 

@@ -23,7 +23,7 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderValue, Request, Response, Version, header::USER_AGENT};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, Version, header::USER_AGENT};
 use http_body::Body;
 use tower::{BoxError, Service};
 
@@ -84,7 +84,8 @@ impl Client {
             // into the `Sender`, where it cannot see them.
             let tokens = TokenManager::for_request(request.extensions(), Some(&shared.tokens))?;
             let mode = Streaming { limit: shared.replay_limit };
-            let sender = Sender::new(shared, mem::take(request.extensions_mut()));
+            let extensions = mem::take(request.extensions_mut());
+            let sender = Sender { client: &shared, extensions: &extensions };
             // `Sender` is always ready, so there is no need to call `poll_ready`.
             let response = pin!(ClearAuth::new(sender, Some(tokens), mode).call(request));
             match limit {
@@ -126,6 +127,11 @@ impl Shared {
     fn host_of<B>(&self, request: &Request<B>) -> Host {
         Host(request.uri().authority().unwrap_or(self.tokens.scope().base().authority()).clone())
     }
+}
+
+/// As `HeaderMap::get`. Among the few headers of a usual message, it is quicker than hashing a long name.
+fn find_header<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
+    headers.iter().find_map(|(other, value)| (other == name).then_some(value))
 }
 
 impl<B> Service<Request<B>> for Client

@@ -19,7 +19,7 @@ use tokio::{
 };
 use tower::BoxError;
 
-use super::{connection::Connection, url::Host};
+use super::{connection::Connection, find_header, url::Host};
 use crate::{
     net::{self, Connector},
     util::sync::lock,
@@ -150,7 +150,7 @@ impl Peer {
 /// How long a connection may idle after a response with these headers. A server may announce a
 /// shorter limit than ours, as in `Keep-Alive: timeout=5`.
 pub(super) fn idle_limit(headers: &HeaderMap) -> Duration {
-    let announced = headers.get(KEEP_ALIVE).and_then(|value| {
+    let announced = find_header(headers, &KEEP_ALIVE).and_then(|value| {
         let mut parameters = value.to_str().ok()?.split(',');
         let seconds = parameters.find_map(|it| it.trim().strip_prefix("timeout="))?;
         seconds.parse().ok().map(Duration::from_secs)

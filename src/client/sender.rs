@@ -11,29 +11,37 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::BoxFuture;
-use http::{Extensions, Method, Request, Response, header::HOST};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, ready},
+};
+use http::{Extensions, HeaderValue, Method, Request, Response, header::HOST};
 use http_body::Body;
 use hyper::body::Incoming;
 use tower::{BoxError, Service};
 
 use super::{
     ConnectionPool, ResponseBody, Shared,
-    connection::Connection,
+    connection::{Connection, SendError},
+    find_header,
     pool::{self, Peer},
 };
-use crate::{api::endpoint::SECRET_HEADER, layer::replay::ReplayBody, net};
+use crate::{
+    api::endpoint::SECRET_HEADER,
+    layer::{SavedHead, replay::ReplayBody},
+    net,
+};
 
 const NO_RESPONSE: &str = "got no response from";
 
 /// Sends the tries of one call.
-#[derive(Clone)]
-pub(super) struct Sender {
-    client: Arc<Shared>,
+#[derive(Clone, Copy)]
+pub(super) struct Sender<'a> {
+    pub client: &'a Shared,
     /// The request's extensions, which only hyper reads. They wait here and are copied into each try as
     /// it leaves. On the request, both the layer and this module would copy them for a retry that
     /// seldom comes, and a proxy's requests all have one: the spelling of their header names.
-    extensions: Arc<Extensions>,
+    pub extensions: &'a Extensions,
 }
 
 /// A connection that one request is using. Dropping this gives it back to the pool, or closes it.
@@ -46,58 +54,77 @@ pub(super) struct Checkout {
     upload_refused: bool,
 }
 
-impl Sender {
-    pub fn new(client: Arc<Shared>, extensions: Extensions) -> Self {
-        Self { client, extensions: Arc::new(extensions) }
-    }
+type Sending<'a> = BoxFuture<'a, Result<Response<ResponseBody>, BoxError>>;
 
-    async fn send(
-        self,
-        mut request: Request<ReplayBody>,
-    ) -> Result<Response<ResponseBody>, BoxError> {
-        let Shared { tokens, connector, pool, .. } = &*self.client;
+impl<'a> Sender<'a> {
+    /// Hands the request to hyper before it returns, if a connection is idle. The future then need not
+    /// have room for a request.
+    fn send(self, mut request: Request<ReplayBody>) -> Result<Sending<'a>, BoxError> {
+        let Shared { tokens, connector, pool, .. } = self.client;
         let peer = pool.peer(connector, request.uri())?;
         let token_header = tokens.scope().header(request.uri().path());
-        let token = token_header.and_then(|name| request.headers().get(name).cloned());
-        address(&mut request, &peer)?;
-        request.extensions_mut().clone_from(&self.extensions);
-
+        let token = token_header.and_then(|name| find_header(request.headers(), &name).cloned());
         let has_body = !request.body().is_end_stream();
         // A token request is a GET, but sending it twice would revoke a token and spend quota.
-        let is_safe = request.method().is_safe() && !request.headers().contains_key(SECRET_HEADER);
-        let mut checkout =
-            Checkout { peer, connection: None, idle_limit: None, upload_refused: false };
+        let is_safe =
+            request.method().is_safe() && find_header(request.headers(), &SECRET_HEADER).is_none();
         // No copy of a body is kept here, so a GET with one avoids the race on a new connection.
-        let idle = if is_safe && has_body { None } else { checkout.peer.take_idle() };
+        let connection = if is_safe && has_body { None } else { peer.take_idle() };
+        let copy = (is_safe && connection.is_some()).then(|| SavedHead::of(&request));
+        self.address(&mut request, &peer)?;
 
-        // Opening a connection is boxed, so that the usual request does not pay for its size.
-        let response = match idle {
-            None => Box::pin(checkout.send_on_new(pool, request)).await?,
-            Some(connection) => {
-                let copy = is_safe.then(|| copy_head(&request));
-                let result = checkout.connection.insert(connection).send(request).await;
-                match result.map_err(|mut error| (error.take_message(), copy, error.into_error())) {
-                    Ok(response) => response,
-                    Err((Some(unsent), ..)) => Box::pin(checkout.send_on_new(pool, unsent)).await?,
-                    // The first error stands if the second try fails too. It would be wrong to
-                    // report a failure to connect, which tells the caller that nothing was sent.
-                    Err((_, Some(mut copy), error)) if !error.is_parse() => {
-                        copy.extensions_mut().clone_from(&self.extensions);
-                        let second = Box::pin(checkout.send_on_new(pool, copy)).await;
-                        second.map_err(|_| checkout.peer.failed(NO_RESPONSE, error))?
-                    }
-                    Err((.., error)) => return Err(checkout.peer.failed(NO_RESPONSE, error)),
-                }
-            }
+        let mut checkout = Checkout { peer, connection, idle_limit: None, upload_refused: false };
+        let Some(connection) = &mut checkout.connection else {
+            return Ok(Box::pin(async move {
+                let response = checkout.send_on_new(pool, request).await?;
+                Ok(checkout.answered(response, has_body, token))
+            }));
         };
+        let response = connection.send(request).map(|result| result.map_err(Box::new));
+        Ok(Box::pin(async move {
+            let response = match response.await {
+                Ok(response) => response,
+                Err(error) => Box::pin(self.send_again(&mut checkout, error, copy)).await?,
+            };
+            Ok(checkout.answered(response, has_body, token))
+        }))
+    }
 
-        checkout.idle_limit = Some(pool::idle_limit(response.headers()));
-        checkout.upload_refused = has_body && response.status().as_u16() >= 400;
-        // A small response has arrived whole by now, whether or not the caller ever reads it.
-        if checkout.connection.as_ref().is_some_and(Connection::is_ready) {
-            checkout.release();
+    /// A kept connection has failed. Tries a new one, if nothing was sent or there is a `copy` to send.
+    async fn send_again(
+        self,
+        checkout: &mut Checkout,
+        mut error: Box<SendError>,
+        copy: Option<SavedHead>,
+    ) -> Result<Response<Incoming>, BoxError> {
+        if let Some(unsent) = error.take_message() {
+            return checkout.send_on_new(&self.client.pool, unsent).await;
         }
-        Ok(response.map(|body| ResponseBody::new(body, checkout, token)))
+        let error = error.into_error();
+        if let Some(Ok(copy)) = copy.filter(|_| !error.is_parse()).map(|head| head.restore()) {
+            let mut request = copy.map(|()| ReplayBody::default());
+            self.address(&mut request, &checkout.peer)?;
+            // The first error stands if the second try fails too. It would be wrong to report a failure
+            // to connect, which tells the caller that nothing was sent.
+            if let Ok(response) = checkout.send_on_new(&self.client.pool, request).await {
+                return Ok(response);
+            }
+        }
+        Err(checkout.peer.failed(NO_RESPONSE, error))
+    }
+
+    /// Moves the host from the URI to the `Host` header, as HTTP/1.1 wants it, and adds the extensions.
+    fn address(self, request: &mut Request<ReplayBody>, peer: &Peer) -> Result<(), BoxError> {
+        if find_header(request.headers(), &HOST).is_none() {
+            request.headers_mut().try_insert(HOST, peer.host.clone())?;
+        }
+        let uri = mem::take(request.uri_mut()).into_parts();
+        *request.uri_mut() = match uri.authority {
+            Some(authority) if request.method() == Method::CONNECT => authority.into(),
+            _ => uri.path_and_query.map(Into::into).unwrap_or_default(),
+        };
+        request.extensions_mut().clone_from(self.extensions);
+        Ok(())
     }
 }
 
@@ -123,6 +150,22 @@ impl Checkout {
         Err(net::describe(format!("could not connect to {}", self.peer), cause).into())
     }
 
+    /// Moves into the response's body. `token` is the one that the request had.
+    fn answered(
+        mut self,
+        response: Response<Incoming>,
+        has_body: bool,
+        token: Option<HeaderValue>,
+    ) -> Response<ResponseBody> {
+        self.idle_limit = Some(pool::idle_limit(response.headers()));
+        self.upload_refused = has_body && response.status().as_u16() >= 400;
+        // A small response has arrived whole by now, whether or not the caller ever reads it.
+        if self.connection.as_ref().is_some_and(Connection::is_ready) {
+            self.release();
+        }
+        response.map(|body| ResponseBody::new(body, self, token))
+    }
+
     /// Ends this request's use of the connection.
     pub fn release(&mut self) {
         let Some(connection) = self.connection.take() else { return };
@@ -141,37 +184,16 @@ impl Drop for Checkout {
     }
 }
 
-/// Moves the host from the URI to the `Host` header, as HTTP/1.1 wants it.
-fn address(request: &mut Request<ReplayBody>, peer: &Peer) -> Result<(), BoxError> {
-    request.headers_mut().try_entry(HOST)?.or_try_insert_with(|| peer.host.clone())?;
-    let uri = mem::take(request.uri_mut()).into_parts();
-    *request.uri_mut() = match uri.authority {
-        Some(authority) if request.method() == Method::CONNECT => authority.into(),
-        _ => uri.path_and_query.map(Into::into).unwrap_or_default(),
-    };
-    Ok(())
-}
-
-/// Leaves out the extensions.
-fn copy_head(request: &Request<ReplayBody>) -> Request<ReplayBody> {
-    let mut copy = Request::new(ReplayBody::default());
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.version_mut() = request.version();
-    *copy.headers_mut() = request.headers().clone();
-    copy
-}
-
-impl Service<Request<ReplayBody>> for Sender {
+impl<'a> Service<Request<ReplayBody>> for Sender<'a> {
     type Response = Response<ResponseBody>;
     type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+    type Future = Sending<'a>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<ReplayBody>) -> Self::Future {
-        Box::pin(self.clone().send(request))
+        self.send(request).unwrap_or_else(|error| ready(Err(error)).boxed())
     }
 }

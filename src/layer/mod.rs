@@ -39,6 +39,7 @@ mod wait;
 
 use tower::Layer;
 
+pub(crate) use self::saved_head::SavedHead;
 pub use self::{
     future::ResponseFuture,
     mode::{Cloning, Streaming},

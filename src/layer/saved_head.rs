@@ -8,7 +8,7 @@ use http::{Extensions, Method, Request, Uri, Version, uri::Scheme};
 use super::head_buffer::HeadBuffer;
 use crate::error::Error;
 
-pub(super) struct SavedHead {
+pub(crate) struct SavedHead {
     pub method: Method,
     version: Version,
     https: bool,
