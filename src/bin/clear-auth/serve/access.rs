@@ -233,7 +233,11 @@ impl Drop for Entry {
             level: "INFO",
             message: "request",
             peer: &self.peer,
-            method: request.and_then(|(method, _)| access.redact(method.as_str())),
+            // A client may put anything in place of a method, but the usual ones need no check.
+            method: request.and_then(|(method, _)| match *method {
+                Method::GET | Method::POST | Method::PUT => Some(method.as_str().into()),
+                _ => access.redact(method.as_str()),
+            }),
             path: request.and_then(|(_, uri)| access.redact(uri.path())),
             status: self.status,
             duration_ms: elapsed.as_millis() as u64,

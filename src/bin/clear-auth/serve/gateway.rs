@@ -5,12 +5,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use clear_auth::Error;
 use http::{HeaderMap, Method, Request, StatusCode};
-use hyper::body::Incoming;
 use serde_json::json;
 
 use super::{
     access::{AccessLog, Style},
-    connection::{Exchange, Handler},
+    connection::{Exchange, Handler, Upload},
     headers,
     log::Log,
     monitoring::{Audience, Monitoring, Page},
@@ -44,8 +43,8 @@ impl Gateway {
     /// The token endpoint: gives a key to a program that shows the secret, or a key in its place.
     async fn issue_key(
         &self,
-        request: &Request<Incoming>,
-        exchange: &mut Exchange<'_>,
+        request: &Request<Upload>,
+        exchange: &mut Exchange,
     ) -> Result<Answer, Refusal> {
         let (session, key) = {
             let shown = request.headers().get(headers::SECRET).filter(|it| !it.is_empty());
@@ -78,12 +77,12 @@ impl Handler for Gateway {
 
     async fn answer(
         &self,
-        request: Request<Incoming>,
-        exchange: &mut Exchange<'_>,
+        request: &mut Request<Upload>,
+        exchange: &mut Exchange,
     ) -> Result<Answer, Refusal> {
         // Even over the limit, or a busy gateway would be restarted as dead. The rare paths are
         // boxed, so that every connection does not pay for the size of their futures.
-        if let Some(page) = Page::of(&request) {
+        if let Some(page) = Page::of(request) {
             return Ok(Box::pin(self.monitor(page, request.headers())).await);
         }
         if exchange.over_limit {
@@ -96,12 +95,16 @@ impl Handler for Gateway {
                 allowed: "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS",
             });
         }
-        if self.routes.load().token_paths.contains(request.uri().path()) {
-            return Box::pin(self.issue_key(&request, exchange)).await;
+        let routes = self.routes.load();
+        if routes.token_paths.contains(request.uri().path()) {
+            drop(routes);
+            return Box::pin(self.issue_key(request, exchange)).await;
         }
-        let admitted = admit(route_by_key(&self.routes.load(), request.headers()), exchange);
+        let admitted = admit(route_by_key(&routes, request.headers()), exchange);
+        // A slow request must not keep the routes alive, and with them every workspace that a reload removes.
+        drop(routes);
         let (session, key) = admitted.ok_or(Refusal::NoKey)?;
-        let answer = session.forwarder.forward(request, exchange, &key).await;
+        let answer = session.forwarder.forward(request, exchange.is_tls, &key).await;
         session.note_outcome(&answer);
         answer
     }
@@ -114,10 +117,10 @@ impl Handler for Monitor {
 
     async fn answer(
         &self,
-        request: Request<Incoming>,
-        _: &mut Exchange<'_>,
+        request: &mut Request<Upload>,
+        _: &mut Exchange,
     ) -> Result<Answer, Refusal> {
-        let Some(page) = Page::of(&request) else {
+        let Some(page) = Page::of(request) else {
             let text = "this address serves /-/live, /-/ready, /-/status and /-/metrics\n";
             let status = StatusCode::NOT_FOUND;
             return Ok(Answer::own(Outcome::Monitoring, status, "text/plain", text.to_owned()));
@@ -135,7 +138,7 @@ fn route_by_key<'a>(routes: &'a Routes, headers: &HeaderMap) -> Option<&'a Route
 }
 
 /// Names the caller in the log, and gives the session that serves it and its key.
-fn admit(route: Option<&Route>, exchange: &mut Exchange<'_>) -> Option<(Arc<Session>, Arc<str>)> {
+fn admit(route: Option<&Route>, exchange: &mut Exchange) -> Option<(Arc<Session>, Arc<str>)> {
     let route = route?;
     let session = route.session()?.clone();
     if let Some(caller) = &route.caller {

@@ -19,26 +19,32 @@ pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = &HeaderValue> {
 /// `Transfer-Encoding` always stays. hyper frames the body again by it, and would otherwise drop the
 /// body of a GET, or leave a coding beneath `chunked` unnamed.
 pub fn clean(headers: &mut HeaderMap) {
-    let (mut stopped, mut trailers) = (Vec::new(), Vec::new());
-    for (name, value) in &*headers {
-        if name == CONNECTION {
-            stopped.extend(names_in(value).filter(|it| it != TRANSFER_ENCODING));
-        } else if name == TRAILER {
-            trailers.extend(names_in(value));
-        }
-        if is_stopped(name) {
-            stopped.push(name.clone());
-        }
+    // Few messages have either list, and reading one allocates.
+    let names_others = |(name, value): (&HeaderName, &HeaderValue)| {
+        name == TRAILER || (name == CONNECTION && value != "keep-alive")
+    };
+    if headers.iter().any(names_others) {
+        clean_named(headers);
     }
+    while let Some(name) = headers.keys().find(|name| is_stopped(name)) {
+        headers.remove(name.clone());
+    }
+}
+
+/// Removes the headers that `Connection` names, and takes those that must not pass out of `Trailer`.
+fn clean_named(headers: &mut HeaderMap) {
+    let [stopped, trailers]: [Vec<_>; 2] =
+        [CONNECTION, TRAILER].map(|list| headers.get_all(list).iter().flat_map(names_in).collect());
+    let is_named = |name: &HeaderName| name != TRANSFER_ENCODING && stopped.contains(name);
     // hyper sends only the trailers that `Trailer` names, so this keeps credentials out of them too.
-    let is_passed = |name: &HeaderName| !is_stopped(name) && !stopped.contains(name);
+    let is_passed = |name: &HeaderName| !is_stopped(name) && !is_named(name);
     if !trailers.iter().all(is_passed) {
         headers.remove(TRAILER);
         for name in trailers.into_iter().filter(is_passed) {
             headers.append(TRAILER, name.into());
         }
     }
-    for name in stopped {
+    for name in stopped.iter().filter(|name| *name != TRANSFER_ENCODING) {
         headers.remove(name);
     }
 }
@@ -56,8 +62,7 @@ pub fn hide_token(headers: &mut HeaderMap, token: &HeaderValue, key: &str) {
 
 fn names_in(list: &HeaderValue) -> impl Iterator<Item = HeaderName> {
     let names = list.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
-    // Nearly every response lists this one, which is stopped anyway and would cost an allocation.
-    names.filter(|it| *it != b"keep-alive").filter_map(|it| HeaderName::from_bytes(it).ok())
+    names.filter_map(|it| HeaderName::from_bytes(it).ok())
 }
 
 fn is_stopped(name: &HeaderName) -> bool {

@@ -51,7 +51,7 @@ impl Loader {
             files: Files::default(),
             config: options.config.clone(),
             listen: options.listen,
-            upstream: Upstream::new(options.client_timeout, options.upstream_timeout),
+            upstream: Upstream::new(options.upstream_timeout),
             definitions: Vec::new(),
             initial_token_owners: HashMap::new(),
         }

@@ -41,6 +41,8 @@ pub struct Route {
     /// For the access log. `None` for the workspace that the variables define.
     pub caller: Option<Arc<Caller>>,
     binding: Binding,
+    /// The workspace's session, unless it has two. This saves a request one step through memory.
+    only_session: Option<Arc<Session>>,
 }
 
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
@@ -154,12 +156,13 @@ impl Route {
             key: key.value.as_str().into(),
             caller: is_named.then(|| Caller::new(workspace.name(), &key.name)),
             binding,
+            only_session: workspace.only_session().cloned(),
         }
     }
 
     /// `None` for an old credential, once the new secret has a token.
     pub fn session(&self) -> Option<&Arc<Session>> {
-        self.workspace.session(self.binding)
+        self.only_session.as_ref().or_else(|| self.workspace.session(self.binding))
     }
 }
 

@@ -30,15 +30,17 @@ use crate::{
 /// The pause between two tries for a first token. During a back-off, a try costs no request.
 const FETCH_PAUSE: Duration = Duration::from_secs(1);
 
+/// In declaration order, so that the two fields which every request uses lie next to the reference count.
+#[repr(C)]
 pub struct Session {
+    /// Whether the last forwarded request failed for want of a token.
+    lacked_token: AtomicBool,
+    pub forwarder: Forwarder,
     pub definition: Definition,
     pub account: Account,
     pub tokens: TokenManager,
     pub stored_status: StoredStatus,
-    pub forwarder: Forwarder,
     has_had_token: Arc<AtomicBool>,
-    /// Whether the last forwarded request failed for want of a token.
-    lacked_token: AtomicBool,
     fetching: OnceLock<AbortHandle>,
 }
 

@@ -13,7 +13,7 @@ use std::{
 const IDLE_LIMIT: Duration = Duration::from_secs(75);
 
 #[derive(Clone)]
-pub struct Activity(Arc<Mutex<State>>);
+pub(super) struct Activity(Arc<Mutex<State>>);
 
 struct State {
     phase: Phase,
@@ -54,7 +54,7 @@ impl Activity {
         self.state().body_unread
     }
 
-    pub fn set_body_unread(&self, unread: bool) {
+    pub(super) fn set_body_unread(&self, unread: bool) {
         self.state().body_unread = unread;
     }
 

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use http::Request;
-use hyper::body::Incoming;
 
-use super::Activity;
+use super::Upload;
 use crate::serve::{
     access::{AccessLog, Caller, Entry},
     reply::{Answer, Refusal},
@@ -15,23 +14,23 @@ use crate::serve::{
 pub trait Handler: Send + Sync + 'static {
     fn access_log(&self) -> &Arc<AccessLog>;
 
+    /// `request` is lent, because it is large and would be copied by every call that passed it on.
     fn answer(
         &self,
-        request: Request<Incoming>,
-        exchange: &mut Exchange<'_>,
+        request: &mut Request<Upload>,
+        exchange: &mut Exchange,
     ) -> impl Future<Output = Result<Answer, Refusal>> + Send;
 }
 
 /// The circumstances of one request.
-pub struct Exchange<'a> {
+pub struct Exchange {
     /// Whether the connection is past `--max-connections`.
     pub over_limit: bool,
     pub is_tls: bool,
-    pub activity: &'a Activity,
     pub(super) entry: Entry,
 }
 
-impl Exchange<'_> {
+impl Exchange {
     /// Names the request's workspace and key in its log line and its metrics.
     pub fn identify(&mut self, caller: &Arc<Caller>) {
         self.entry.identify(caller.clone());

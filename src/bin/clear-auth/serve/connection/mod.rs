@@ -1,13 +1,14 @@
 //! Serves one client's connection: TLS, HTTP/1, and the limits on a client that is slow or silent.
 //!
-//! hyper reads requests from the [`socket`], and a [`Handler`] answers them. Meanwhile a timer checks
-//! the connection's [`activity`] against the time limits.
+//! hyper reads requests from the [`socket`], and a [`Handler`] answers them. It gets each request's body
+//! as an [`upload`]. Meanwhile a timer checks the connection's [`activity`] against the time limits.
 
 mod activity;
 mod exchange;
 mod outgoing;
 mod socket;
 mod spelling;
+mod upload;
 
 use std::{
     convert::Infallible,
@@ -31,16 +32,16 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-pub use self::{
-    activity::Activity,
-    exchange::{Exchange, Handler},
-};
 use self::{
-    activity::{Cutoff, Phase},
+    activity::{Activity, Cutoff, Phase},
     outgoing::Outgoing,
     socket::Socket,
 };
-use super::access::Entry;
+pub use self::{
+    exchange::{Exchange, Handler},
+    upload::Upload,
+};
+use super::{access::Entry, reply::Content};
 
 /// The request line and the headers together.
 const MAX_HEAD: usize = 32 * 1024;
@@ -52,8 +53,8 @@ const HEAD_LIMIT: Duration = Duration::from_secs(10);
 const OVERFLOW_LIMIT: Duration = Duration::from_secs(2);
 /// A closing connection that stays silent for this long has nothing more on its way.
 const LINGER: Duration = Duration::from_secs(2);
-/// How often the time limits and a request to stop are looked at.
-const TICK: Duration = Duration::from_millis(500);
+/// How often the time limits and a request to stop are looked at, and the request under way is polled.
+pub const TICK: Duration = Duration::from_millis(500);
 
 const SLOW_HEAD: &[u8] =
     b"HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
@@ -170,21 +171,30 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    async fn respond(
+    /// Not an `async fn`, whose future would have room for the request twice over.
+    fn respond(
         &self,
         request: Request<Incoming>,
         peer: &Arc<str>,
         socket: &Socket,
         is_tls: bool,
-    ) -> Result<Response<Outgoing>, Infallible> {
+    ) -> impl Future<Output = Result<Response<Outgoing>, Infallible>> {
         let (activity, version) = (&socket.activity, request.version());
         activity.enter(Phase::AwaitingAnswer);
         activity.set_body_unread(!request.body().is_end_stream());
         let entry = Entry::new(self.gateway.access_log().clone(), peer.clone(), &request);
-        let mut exchange = Exchange { over_limit: self.over_limit, is_tls, activity, entry };
-        let answer = self.gateway.answer(request, &mut exchange).await;
+        let mut exchange = Exchange { over_limit: self.over_limit, is_tls, entry };
+        let mut request = request.map(|body| Upload::new(body, activity, self.client_timeout));
+        async move {
+            let answer = self.gateway.answer(&mut request, &mut exchange).await;
+            let mut response = exchange.entry.answered(answer);
+            self.frame(&mut response, version, socket);
+            Ok(response.map(|body| Outgoing::new(body, exchange.entry, activity.clone())))
+        }
+    }
 
-        let mut response = exchange.entry.answered(answer);
+    /// Settles how the answer is spelt, and whether the connection ends with it.
+    fn frame(&self, response: &mut Response<Content>, version: Version, socket: &Socket) {
         if let Either::Right(_) = response.body() {
             *response.extensions_mut() = spelling::USUAL.clone();
         }
@@ -196,10 +206,9 @@ impl<H: Handler> Connection<H> {
             socket.set_reset_on_close(true);
             // hyper would otherwise promise to keep the connection, if the client asked for that.
             *response.version_mut() = Version::HTTP_10;
-        } else if self.over_limit || activity.body_unread() || self.draining.load(Relaxed) {
+        } else if self.over_limit || socket.activity.body_unread() || self.draining.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Ok(response.map(|body| Outgoing::new(body, exchange.entry, activity.clone())))
     }
 
     fn head_limit(&self) -> Duration {

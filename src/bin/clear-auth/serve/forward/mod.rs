@@ -1,14 +1,14 @@
 //! Sends a request to Clear through the library's ready client, and turns the result into an answer.
 //!
 //! The aim is that a program gets whatever Clear would have given it directly. docs/forwarding.md
-//! lists the differences that remain. The request's body goes as an [`upload`], the answer's comes
-//! back as a [`download`], and [`links`] to Clear in its headers are pointed at the gateway.
+//! lists the differences that remain. The answer's body comes back as a [`download`], [`links`] to
+//! Clear in its headers are pointed at the gateway, and [`silence`] limits each wait.
 
 mod download;
 mod links;
-mod upload;
+mod silence;
 
-use std::{io, pin::pin, time::Duration};
+use std::{future::poll_fn, io, mem, pin::pin, task::Poll, time::Duration};
 
 use clear_auth::{Client, ConnectionPool, Error, ErrorKind, ResponseBody, TokenManager};
 use http::{
@@ -17,18 +17,16 @@ use http::{
 };
 use http_body::Body;
 use http_body_util::{BodyExt, Either};
-use hyper::body::Incoming;
 use hyper_util::client::legacy;
-use tokio::time::{Instant, timeout_at};
 use tower::BoxError;
 
 use self::{
     download::Download,
     links::{Front, Origin},
-    upload::Upload,
+    silence::Silence,
 };
 use super::{
-    connection::Exchange,
+    connection::Upload,
     headers,
     reply::{Answer, Outcome, Refusal, Sent},
 };
@@ -41,7 +39,6 @@ const CONTINUE: HeaderValue = HeaderValue::from_static("100-continue");
 /// What all workspaces have in common on the way to Clear. A gateway keeps one across reloads.
 pub struct Upstream {
     pool: ConnectionPool,
-    client_timeout: Duration,
     upstream_timeout: Duration,
 }
 
@@ -50,13 +47,12 @@ pub struct Forwarder {
     client: Client,
     origin: Origin,
     has_secret: bool,
-    client_timeout: Duration,
     upstream_timeout: Duration,
 }
 
 impl Upstream {
-    pub fn new(client_timeout: Duration, upstream_timeout: Duration) -> Self {
-        Self { pool: ConnectionPool::new(), client_timeout, upstream_timeout }
+    pub fn new(upstream_timeout: Duration) -> Self {
+        Self { pool: ConnectionPool::new(), upstream_timeout }
     }
 
     /// `has_secret` is false for a manager that only holds a token from the portal.
@@ -67,7 +63,6 @@ impl Upstream {
             origin: Origin::of(tokens.base_url())
                 .ok_or_else(|| Failure::usage("the base URL has no host"))?,
             has_secret,
-            client_timeout: self.client_timeout,
             upstream_timeout: self.upstream_timeout,
         })
     }
@@ -77,14 +72,13 @@ impl Forwarder {
     /// `key` is the credential that the request showed. It replaces the token in response headers.
     pub async fn forward(
         &self,
-        request: Request<Incoming>,
-        exchange: &Exchange<'_>,
+        request: &mut Request<Upload>,
+        is_tls: bool,
         key: &str,
     ) -> Result<Answer, Refusal> {
-        let front = Front::of(&request, exchange.is_tls);
-        let mut request = request.map(|it| Upload::new(it, exchange.activity, self.client_timeout));
+        let front = Front::of(request, is_tls);
         let upload = request.body().clone();
-        prepare(&mut request)?;
+        prepare(request)?;
 
         let is_too_large_to_retry = upload.size_hint().lower() > REPLAY_LIMIT as u64;
         let mut response = if is_too_large_to_retry && !request.headers().contains_key(EXPECT) {
@@ -106,7 +100,7 @@ impl Forwarder {
         }
         self.origin.rewrite_links(&mut head.headers, &front);
         let trailer_key = head.headers.contains_key(TRAILER).then(|| key.to_owned());
-        let body = Download::new(body, upload, self.upstream_timeout, trailer_key);
+        let body = Download::new(body, upload, Silence::new(self.upstream_timeout), trailer_key);
         let response = Response::from_parts(head, Either::Left(body.boxed_unsync()));
         Ok(Answer { outcome: Outcome::Forwarded, response, note })
     }
@@ -115,11 +109,11 @@ impl Forwarder {
     /// the body is spent. If Clear rejects that header, the request goes again as the client sent it.
     async fn send_asking_first(
         &self,
-        request: Request<Upload>,
+        request: &mut Request<Upload>,
     ) -> Result<Response<ResponseBody>, Refusal> {
         let mut asking = request.clone();
         asking.headers_mut().insert(EXPECT, CONTINUE);
-        let response = self.send(asking).await?;
+        let response = self.send(&mut asking).await?;
         if response.status() != StatusCode::EXPECTATION_FAILED || !request.body().is_unread() {
             return Ok(response);
         }
@@ -129,28 +123,23 @@ impl Forwarder {
         self.send(request).await
     }
 
-    /// The time limit runs from the last byte that Clear took, so that no upload is too long for it.
-    async fn send(&self, mut request: Request<Upload>) -> Result<Response<ResponseBody>, Refusal> {
+    /// Takes the request, and leaves an empty one in its place.
+    async fn send(&self, request: &mut Request<Upload>) -> Result<Response<ResponseBody>, Refusal> {
         let upload = request.body().clone();
         let expectation = request.headers().get(EXPECT).map(HeaderValue::as_bytes);
         if expectation.is_some_and(|it| it.eq_ignore_ascii_case(CONTINUE.as_bytes())) {
-            upload.hold_for(&mut request);
+            upload.hold_for(request);
         }
-        let mut sending = pin!(self.client.send(request));
-        let mut deadline = Instant::now() + self.upstream_timeout;
-        loop {
-            if let Ok(result) = timeout_at(deadline, &mut sending).await {
-                return result.map_err(|it| upload.take_failure().unwrap_or_else(|| classify(&it)));
-            }
-            match upload.last_progress().map(|time| time + self.upstream_timeout) {
-                Some(later) if later > deadline => deadline = later,
-                _ => {
-                    let cause = format!("Clear gave no answer within {:?}", self.upstream_timeout);
-                    let sent = if upload.is_unsent() { Sent::No } else { Sent::Maybe };
-                    return Err(Refusal::TimedOut(cause, sent));
-                }
-            }
-        }
+        let mut sending = pin!(self.client.send(mem::take(request)));
+        let mut silence = Silence::new(self.upstream_timeout);
+        poll_fn(|cx| match sending.as_mut().poll(cx) {
+            Poll::Pending => silence.poll_too_long(&upload, cx).map(|limit| {
+                let sent = if upload.is_unsent() { Sent::No } else { Sent::Maybe };
+                Err(Refusal::TimedOut(format!("Clear gave no answer within {limit:?}"), sent))
+            }),
+            ready => ready.map_err(|it| upload.take_failure().unwrap_or_else(|| classify(&it))),
+        })
+        .await
     }
 
     /// Whether a 401 that the client passed on is Clear's verdict on this request, and not a sign

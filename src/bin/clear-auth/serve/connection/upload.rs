@@ -18,14 +18,15 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep};
 use tower::BoxError;
 
-use crate::serve::{connection::Activity, reply::Refusal};
+use super::Activity;
+use crate::serve::reply::Refusal;
 
 /// A server need not answer `Expect` at all. curl waits as long.
 const CONTINUE_LIMIT: Duration = Duration::from_secs(1);
 
 /// Clones share the body: hyper reads it through one, and the gateway watches it through another.
 /// `None` is an empty body, which needs no watching.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Upload(Option<Arc<Mutex<State>>>);
 
 struct State {
@@ -53,7 +54,7 @@ enum Stage {
 }
 
 impl Upload {
-    pub fn new(body: Incoming, activity: &Activity, stall_limit: Duration) -> Self {
+    pub(super) fn new(body: Incoming, activity: &Activity, stall_limit: Duration) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Arc::new(Mutex::new(State {
                 body,
