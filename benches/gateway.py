@@ -7,13 +7,15 @@ It needs Linux, nginx and wrk.
     benches/gateway.py target/release/clear-auth
 
 All proxy to one upstream (another nginx) over kept connections, and write a log line for each
-request to a file. Machines are noisy, so each round times both sides and yields its own ratio.
+request to a file. A shared machine's speed can change by half within a second, so the two sides
+take turns ten times a second, and each round yields its own ratio.
 """
 
 import argparse
 import contextlib
 import os
 import re
+import signal
 import socket
 import statistics
 import subprocess
@@ -27,6 +29,7 @@ KEY = "gateway-" + "0" * 64
 SECRET = "s" * 90
 TOKEN = "t" * 96
 PATH = "/integration/v1/config/get"
+TURN_SECONDS = 0.1
 
 NGINX = """
 daemon off; worker_processes {workers}; pid {name}.pid; error_log stderr;
@@ -136,15 +139,46 @@ def group(command, folder, base_url, count):
         yield proxy._replace(wrk_flags=("-s", folder / "keys.lua"))
 
 
-def load(proxy, connections, seconds):
-    """Requests a second, and the proxy's CPU time for each in microseconds."""
-    before = cpu_seconds(proxy.process.pid)
-    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", *proxy.wrk_flags]
-    report = subprocess.check_output([*command, f"http://127.0.0.1:{proxy.port}{PATH}"], text=True)
+@contextlib.contextmanager
+def paused_wrk(proxy, connections):
+    command = ["wrk", "-t1", f"-c{connections}", "-d1h", "--timeout", "1m", *proxy.wrk_flags]
+    url = f"http://127.0.0.1:{proxy.port}{PATH}"
+    with subprocess.Popen([*command, url], stdout=subprocess.PIPE, text=True) as wrk:
+        try:
+            wrk.send_signal(signal.SIGSTOP)
+            yield wrk
+        finally:
+            wrk.kill()
+
+
+def take_turn(wrk):
+    """Lets it run for one turn, and gives how long that was."""
+    start = time.monotonic()
+    wrk.send_signal(signal.SIGCONT)
+    time.sleep(TURN_SECONDS)
+    wrk.send_signal(signal.SIGSTOP)
+    return time.monotonic() - start
+
+
+def requests_made(wrk):
+    wrk.send_signal(signal.SIGINT)
+    wrk.send_signal(signal.SIGCONT)
+    report = wrk.communicate()[0]
     assert "Non-2xx" not in report and "Socket errors" not in report, report
-    requests = int(re.search(r"(\d+) requests in", report)[1])
-    rate = float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
-    return rate, (cpu_seconds(proxy.process.pid) - before) / requests * 1e6
+    return int(re.search(r"(\d+) requests in", report)[1])
+
+
+def load(proxies, connections, seconds):
+    """For each proxy: requests a second, and its CPU time for each in microseconds."""
+    with contextlib.ExitStack() as stack:
+        before = [cpu_seconds(proxy.process.pid) for proxy in proxies]
+        wrks = [stack.enter_context(paused_wrk(proxy, connections)) for proxy in proxies]
+        turns = [[take_turn(wrk) for wrk in wrks] for _ in range(round(seconds / TURN_SECONDS))]
+        requests = [requests_made(wrk) for wrk in wrks]
+    return [
+        (count / sum(times), (cpu_seconds(proxy.process.pid) - cpu) / count * 1e6)
+        for proxy, cpu, count, times in zip(proxies, before, requests, zip(*turns))
+    ]
 
 
 def compare(title, subject, baseline, options):
@@ -153,7 +187,7 @@ def compare(title, subject, baseline, options):
     rounds = []
     for number in range(options.rounds):
         order = [subject, baseline][:: 1 if number % 2 else -1]
-        results = {proxy: load(proxy, options.connections, options.seconds) for proxy in order}
+        results = dict(zip(order, load(order, options.connections, options.seconds)))
         rounds.append((results[subject], results[baseline]))
     for index, label in enumerate(["requests a second", "CPU µs a request"]):
         ours, theirs = ([each[side][index] for each in rounds] for side in (0, 1))
@@ -177,7 +211,7 @@ def against_nginx(folder, upstream, options):
     body = PROXY.format(port=port, upstream=upstream, token=TOKEN)
     with nginx(folder, "proxy", options.nginx_workers, body, port) as theirs:
         with gateway(options.command, folder / "gateway.log", **variables) as ours:
-            load(ours, 1, 1)
+            load([ours], 1, 1)
             compare("The gateway against nginx", ours, Proxy(theirs, port), options)
 
 
@@ -196,7 +230,7 @@ def main():
     parser.add_argument("command", help="the built clear-auth")
     parser.add_argument("--only", choices=comparisons, help="run one comparison")
     parser.add_argument("--busy", choices=["all", "one"], default="all", help="which workspaces get the load")
-    defaults = {"rounds": 9, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
+    defaults = {"rounds": 15, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
