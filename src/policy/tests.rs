@@ -3,6 +3,7 @@ use super::{
     refusal::{RouteId, RouteKey},
     *,
 };
+use crate::{error::Failure, util::time::SECOND};
 
 const NOW: Time = Time(1 << 40);
 const GOOD: Option<Schedule> = Some(Schedule { expires_at: None, refresh_at: None });
@@ -67,4 +68,34 @@ fn replicas_wait_by_their_priority_and_by_how_many_have_failed() {
     assert_eq!([waits(true), waits(false)], [[0, 500, 1000], [250, 500, 1000]]);
     let gaps = [0, 1, 5, 6, 7, 99].map(|failed| spacing(failed).as_millis());
     assert_eq!(gaps, [0, 500, 500, 2000, 4000, 60_000]);
+}
+
+#[test]
+fn a_brief_wait_delays_the_callers_and_any_other_denies_them() {
+    let quota = Quota::default();
+    let after_failures = |count| {
+        let lost_reply = Failure::unanswered(String::new(), true);
+        let next = |last: Option<Backoff>, _| {
+            Some(Backoff::after(last.as_ref(), &lost_reply, quota, NOW, 0.0))
+        };
+        (0..count).fold(None, next)
+    };
+    let (refused, waiting) = (Demand { refused: true, ..Demand::default() }, Demand::default());
+    let later = Some(Schedule { expires_at: None, refresh_at: Some(NOW + SECOND) });
+    let cases = [
+        (GOOD, refused, 1, Duration::ZERO, "Delay(1s)"),
+        (GOOD, refused, 2, Duration::ZERO, "Deny(2s"),
+        (DUE, waiting, 1, Duration::ZERO, "Deny(1s"),
+        (DUE, waiting, 0, SECOND / 2, "Delay(500ms)"),
+        (DUE, waiting, 0, Duration::ZERO, "Ask(Scheduled)"),
+        (later, waiting, 0, Duration::ZERO, "Rest(Some("),
+        // Nobody wants the expired token replaced, so there is nothing to wake for.
+        (EXPIRED, waiting, 0, Duration::ZERO, "Rest(None)"),
+    ];
+    for (token, demand, failures, delay, expected) in cases {
+        let (budget, backoff) = (Budget::default(), after_failures(failures));
+        let limits = Limits { quota, budget, priority: Priority::Proven, backoff, delay };
+        let decision = format!("{:?}", decide(token, demand, limits, NOW.into()));
+        assert!(decision.starts_with(expected), "{decision} instead of {expected}");
+    }
 }
