@@ -15,6 +15,7 @@ import argparse
 import contextlib
 import os
 import re
+import select
 import signal
 import socket
 import statistics
@@ -151,18 +152,21 @@ def paused_wrk(proxy, connections):
             wrk.kill()
 
 
-def take_turn(wrk):
+def take_turn(wrk, is_last):
     """Lets it run for one turn, and gives how long that was."""
     start = time.monotonic()
     wrk.send_signal(signal.SIGCONT)
     time.sleep(TURN_SECONDS)
-    wrk.send_signal(signal.SIGSTOP)
+    if is_last:
+        wrk.send_signal(signal.SIGINT)
+        # It goes on sending until it next looks at the signal, and its report marks that moment.
+        assert select.select([wrk.stdout], [], [], 10)[0], "wrk did not stop"
+    else:
+        wrk.send_signal(signal.SIGSTOP)
     return time.monotonic() - start
 
 
 def requests_made(wrk):
-    wrk.send_signal(signal.SIGINT)
-    wrk.send_signal(signal.SIGCONT)
     report = wrk.communicate()[0]
     assert "Non-2xx" not in report and "Socket errors" not in report, report
     return int(re.search(r"(\d+) requests in", report)[1])
@@ -173,7 +177,8 @@ def load(proxies, connections, seconds):
     with contextlib.ExitStack() as stack:
         before = [cpu_seconds(proxy.process.pid) for proxy in proxies]
         wrks = [stack.enter_context(paused_wrk(proxy, connections)) for proxy in proxies]
-        turns = [[take_turn(wrk) for wrk in wrks] for _ in range(round(seconds / TURN_SECONDS))]
+        turns_left = reversed(range(round(seconds / TURN_SECONDS)))
+        turns = [[take_turn(wrk, is_last=left == 0) for wrk in wrks] for left in turns_left]
         requests = [requests_made(wrk) for wrk in wrks]
     return [
         (count / sum(times), (cpu_seconds(proxy.process.pid) - cpu) / count * 1e6)
