@@ -147,7 +147,7 @@ impl ClientBuilder {
             tokens,
             replay_limit,
             timeout,
-            headers: headers?,
+            headers: Some(headers?).filter(|it| !it.is_empty()).map(Box::new),
             user_agent,
         })))
     }

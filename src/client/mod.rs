@@ -56,7 +56,8 @@ struct Shared {
     pool: ConnectionPool,
     replay_limit: usize,
     timeout: Option<Duration>,
-    headers: HeaderMap,
+    /// The default headers. Few clients have any, and a map would double the size of this struct.
+    headers: Option<Box<HeaderMap>>,
     user_agent: bool,
 }
 
@@ -103,11 +104,11 @@ impl Shared {
             *request.version_mut() = Version::HTTP_11;
         }
         // Default headers may hold a key or name a taxpayer, so another origin does not get them.
-        if !self.headers.is_empty() && self.is_for_clear(request) {
+        if let Some(defaults) = self.headers.as_ref().filter(|_| self.is_for_clear(request)) {
             let headers = request.headers_mut();
-            for name in self.headers.keys() {
+            for name in defaults.keys() {
                 if !headers.contains_key(name) {
-                    for value in self.headers.get_all(name) {
+                    for value in defaults.get_all(name) {
                         headers.try_append(name, value.clone())?;
                     }
                 }

@@ -56,6 +56,12 @@ fn the_reserve_is_for_a_proven_replicas_failing_calls() {
 }
 
 #[test]
+fn only_a_refusal_counts_as_a_guess() {
+    let guess = Guess { route: RouteKey::LAST_RESORT, kind: GuessKind::Trusted };
+    assert_eq!([Reason::Refused(guess), Reason::Rotation].map(Reason::guess), [Some(guess), None]);
+}
+
+#[test]
 fn the_first_token_may_come_from_the_reserve_unless_the_replica_has_failed() {
     let ask = |priority| from_the_reserve(priority, None, Demand::default());
     assert_eq!([Priority::Unproven, Priority::Failed].map(ask), [Some("no_token"), None]);

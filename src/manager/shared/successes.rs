@@ -17,17 +17,13 @@ use std::sync::atomic::{
 use super::Refusal;
 use crate::policy::refusal::{Route, RouteId};
 
-/// The routes form a hash table of buckets, with room for more routes than Clear has in any one product.
-/// A full bucket forgets the route that succeeded least recently.
-const BUCKETS: usize = 4;
-type Bucket = [AtomicU64; 16];
 /// A cell holds the top bits of a route's hash, and in these bits its latest sequence number.
 const SEQUENCE_MASK: u64 = (1 << 44) - 1;
 /// The size of a sample: more calls than Clear's rate limits allow between two of the worker's steps.
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
-/// In declaration order, which keeps the large table behind the fields that every request reads.
+/// In declaration order, which keeps the long list behind the fields that every request reads.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(crate) struct Successes {
@@ -37,7 +33,9 @@ pub(crate) struct Successes {
     /// The worker is holding refusals, and wants to hear of a success.
     watched: AtomicBool,
     samples_left: AtomicU32,
-    routes: [Bucket; BUCKETS],
+    /// One list of 64 cells, which is more routes than Clear has in any one product. Past that, the least
+    /// recent are forgotten. It is in two halves only because longer arrays have no `Default`.
+    routes: [[AtomicU64; 32]; 2],
 }
 
 impl Successes {
@@ -67,7 +65,7 @@ impl Successes {
             Some((_, latest)) if latest >= sequence => return false,
             Some((cell, _)) => drop(cell.fetch_max(entry, SeqCst)),
             None => {
-                let oldest = self.cells(route).min_by_key(|it| it.load(Relaxed) & SEQUENCE_MASK);
+                let oldest = self.cells().min_by_key(|it| it.load(Relaxed) & SEQUENCE_MASK);
                 oldest.inspect(|cell| cell.store(entry, SeqCst));
             }
         }
@@ -100,14 +98,14 @@ impl Successes {
     }
 
     fn cell_of(&self, route: RouteId) -> Option<(&AtomicU64, u64)> {
-        self.cells(route).find_map(|cell| {
+        self.cells().find_map(|cell| {
             let entry = cell.load(SeqCst);
             (entry & !SEQUENCE_MASK == tag(route)).then_some((cell, entry & SEQUENCE_MASK))
         })
     }
 
-    fn cells(&self, route: RouteId) -> impl Iterator<Item = &AtomicU64> {
-        self.routes[route.0 as usize % BUCKETS].iter()
+    fn cells(&self) -> impl Iterator<Item = &AtomicU64> {
+        self.routes.iter().flatten()
     }
 }
 

@@ -13,6 +13,7 @@ use std::{
     time::Instant,
 };
 
+use compact_str::CompactString;
 use http::{Method, Request, Response, StatusCode, Uri};
 use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
 use memchr::memchr;
@@ -50,12 +51,15 @@ pub struct Style {
 }
 
 /// The workspace and the key that a request showed, by name.
+///
+/// With thousands of keys in use, each pointer that a request follows is a cache miss. So short names
+/// are stored in place, and the fields stay in this order, with the usual outcome's count next to them.
+#[repr(C)]
 pub struct Caller {
-    /// The workspace's name, and after it the key's.
-    names: String,
-    key_start: usize,
+    workspace: CompactString,
+    key: CompactString,
     /// The requests of each outcome that the metrics recorder has not been told of yet. Its counters
-    /// are three pointers away, which costs cache misses when thousands of keys are in use.
+    /// are three pointers away.
     unpublished: [AtomicU64; Outcome::NAMES.len()],
 }
 
@@ -132,8 +136,11 @@ impl AccessLog {
 impl Caller {
     /// Make one for each key when the configuration is loaded, and not for each request.
     pub fn new(workspace: &str, key: &str) -> Arc<Self> {
-        let (names, key_start) = ([workspace, key].concat(), workspace.len());
-        Arc::new(Self { names, key_start, unpublished: Default::default() })
+        Arc::new(Self {
+            workspace: workspace.into(),
+            key: key.into(),
+            unpublished: Default::default(),
+        })
     }
 
     /// Brings this caller's counters up to date. One that is idle adds no series.
@@ -142,21 +149,13 @@ impl Caller {
             if let count @ 1.. = count.swap(0, Relaxed) {
                 let counter = metrics::counter!(
                     "clear_auth_gateway_workspace_requests_total",
-                    "workspace" => self.workspace().to_owned(),
-                    "key" => self.key().to_owned(),
+                    "workspace" => self.workspace.to_string(),
+                    "key" => self.key.to_string(),
                     "outcome" => outcome,
                 );
                 counter.increment(count);
             }
         }
-    }
-
-    fn workspace(&self) -> &str {
-        &self.names[..self.key_start]
-    }
-
-    fn key(&self) -> &str {
-        &self.names[self.key_start..]
     }
 }
 
@@ -242,8 +241,8 @@ impl Drop for Entry {
             status: self.status,
             duration_ms: elapsed.as_millis() as u64,
             outcome: self.outcome.name(),
-            workspace: self.caller.as_ref().map(|it| it.workspace()),
-            key: self.caller.as_ref().map(|it| it.key()),
+            workspace: self.caller.as_ref().map(|it| it.workspace.as_str()),
+            key: self.caller.as_ref().map(|it| it.key.as_str()),
             note: self.note.as_deref(),
         };
         access.log.append(|out| {
