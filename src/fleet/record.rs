@@ -166,8 +166,9 @@ impl Record {
                 (sent, fault.may_have_revoked())
             }
         };
-        // Otherwise a replica that Clear turns away could use up the guesses of those that it would serve.
-        // This undoes nobody else's change, because no replica changes the counts under another's lease.
+        // Take back a guess whose request surely replaced nothing. Otherwise a replica that Clear turns away
+        // could use up the guesses of those that it would serve. Restoring the old counts undoes nobody
+        // else's change, because no replica changes them while another holds the lease.
         if !may_have_revoked {
             self.guesses.clone_from(&lease.guesses_before);
         }

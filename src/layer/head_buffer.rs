@@ -2,7 +2,8 @@
 //!
 //! Every request is copied, and almost no copy is ever used, so copying must be cheap and restoring
 //! need not be. Cloning a `HeaderMap` takes two allocations, and an allocation or an atomic operation
-//! for each header. Writing the headers into a buffer that the last request left behind takes none.
+//! for each header. Writing the headers into a buffer that the last request left behind takes none,
+//! or one if that buffer is in use.
 
 use std::{cell::Cell, mem};
 

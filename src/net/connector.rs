@@ -20,10 +20,10 @@ use {
         tls::{self, Roots},
         tunnel,
     },
-    crate::util::intern::Interner,
+    crate::util::{intern::Interner, sync::lock},
     hyper_rustls::{HttpsConnector, MaybeHttpsStream},
     rustls::crypto::CryptoProvider,
-    std::sync::Arc,
+    std::sync::{Arc, Mutex},
 };
 
 use crate::{error::Error, util::untrusted};
@@ -51,7 +51,7 @@ const UNSENT_LIMIT: u32 = 128 * 1024;
 /// The connectors in use. Managers with equal settings share one, which saves memory and lets a
 /// `ConnectionPool` tell that their connections are interchangeable.
 #[cfg(feature = "rustls-no-provider")]
-static IN_USE: Interner<Settings> = Interner::new();
+static IN_USE: Mutex<Interner<Settings>> = Mutex::new(Interner::new());
 
 #[derive(Clone)]
 pub(crate) struct Connector(#[cfg(feature = "rustls-no-provider")] Arc<Settings>);
@@ -101,14 +101,15 @@ impl Connector {
 
     pub(super) fn with(roots: &Roots, proxies: Proxies) -> Result<Self, Error> {
         let app_provider = CryptoProvider::get_default().is_some();
-        let equal = IN_USE.find(|it| {
+        let mut in_use = lock(&IN_USE);
+        let equal = in_use.find(|it| {
             it.tls.roots == *roots && it.proxies == proxies && it.app_provider == app_provider
         });
         if let Some(settings) = equal {
             return Ok(Self(settings));
         }
         let tls = tls::Config::new(roots.clone())?;
-        Ok(Self(IN_USE.insert(Settings { tls, proxies, app_provider })))
+        Ok(Self(in_use.insert(Settings { tls, proxies, app_provider })))
     }
 
     /// Whether both trust the same roots and use the same proxy.

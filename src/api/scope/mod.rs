@@ -7,12 +7,15 @@
 
 mod normalize;
 
-use std::{cmp::Reverse, sync::Arc};
+use std::{
+    cmp::Reverse,
+    sync::{Arc, Mutex},
+};
 
 use http::{HeaderName, Uri};
 
 use self::normalize::{normalize, stable_first_byte};
-use crate::util::{intern::Interner, origin::Origin};
+use crate::util::{intern::Interner, origin::Origin, sync::lock};
 
 const BUSINESS_HEADER: HeaderName = HeaderName::from_static("x-cleartax-auth-token");
 const GLS_HEADER: HeaderName = HeaderName::from_static("x-clear-auth-token");
@@ -28,7 +31,7 @@ type Rule = (String, Option<HeaderName>);
 
 /// Every request reads its scope. Workspaces share equal ones, so that thousands of them read one copy
 /// from the CPU's cache.
-static IN_USE: Interner<Scope> = Interner::new();
+static IN_USE: Mutex<Interner<Scope>> = Mutex::new(Interner::new());
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Scope {
@@ -59,7 +62,8 @@ impl Scope {
         }
         rules.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
         let scope = Self { base_url: format!("{base}{base_path}"), base, others, rules };
-        IN_USE.find(|it| *it == scope).unwrap_or_else(|| IN_USE.insert(scope))
+        let mut in_use = lock(&IN_USE);
+        in_use.find(|it| *it == scope).unwrap_or_else(|| in_use.insert(scope))
     }
 
     pub fn base_url(&self) -> &str {

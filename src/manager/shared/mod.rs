@@ -42,10 +42,13 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(config: Config) -> Self {
+        // Requests can go with an initial token before the worker has reached the store.
+        let successes = Successes::default();
+        successes.note_all_routes(false);
         Self {
             slot: ArcSwap::from_pointee(Slot::stopped(Status::idle(&config))),
             inbox: Inbox::default(),
-            successes: Successes::default(),
+            successes,
             shut_down: AtomicBool::new(false),
             unsaved: AtomicBool::new(false),
             config,

@@ -2,9 +2,9 @@
 //!
 //! The rule asks questions such as "has this route succeeded since that refusal?". Reading a clock or
 //! writing a shared value on every success would slow the layer down. So events are put in order by a
-//! *sequence number*. Each refusal takes the next number, and each request notes the
-//! latest one as it leaves. A success with number *n* shows that the token was accepted after event *n*.
-//! In steady traffic the numbers do not change, so requests only read them.
+//! *sequence number*. Each refusal and each step of the worker takes the next number, and each request
+//! notes the latest one as it leaves. A success with number *n* shows that the token was accepted after
+//! event *n*. In steady traffic the numbers change only every few seconds, so most requests only read them.
 //!
 //! Working out a request's route costs a hash of its path. While the fleet has no guess on record, any
 //! refusal is believed and routes hardly matter, so they are noted only for a sample of the successes.
@@ -64,6 +64,7 @@ impl Successes {
         match self.cell_of(route) {
             Some((_, latest)) if latest >= sequence => return false,
             Some((cell, _)) => drop(cell.fetch_max(entry, SeqCst)),
+            // Two threads may pick the same cell. The route that loses is noted at its next success.
             None => {
                 let oldest = self.cells().min_by_key(|it| it.load(Relaxed) & SEQUENCE_MASK);
                 oldest.inspect(|cell| cell.store(entry, SeqCst));
