@@ -3,8 +3,8 @@
 
 It needs Linux, nginx and wrk.
 
-    cargo build --release --features cli
-    benches/gateway.py target/release/clear-auth
+    examples/deploy/build target/clear-auth
+    benches/gateway.py target/clear-auth
 
 All proxy to one upstream (another nginx) over kept connections, and write a log line for each
 request to a file. A shared machine's speed can change by half within a second, so the two sides
@@ -235,7 +235,7 @@ def main():
     parser.add_argument("command", help="the built clear-auth")
     parser.add_argument("--only", choices=comparisons, help="run one comparison")
     parser.add_argument("--busy", choices=["all", "one"], default="all", help="which workspaces get the load")
-    defaults = {"rounds": 15, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
+    defaults = {"rounds": 9, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()

@@ -15,7 +15,8 @@ WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
 COPY benches benches
 COPY src src
-RUN cargo install --locked --path . --features cli,postgres,redis --root /out \
+COPY examples/deploy/build examples/deploy/build
+RUN examples/deploy/build /out/bin/clear-auth \
     && strip /out/bin/clear-auth \
     && mkdir -p /out/state/clear-auth
 
