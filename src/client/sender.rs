@@ -150,7 +150,8 @@ impl Checkout {
         Err(net::describe(format!("could not connect to {}", self.peer), cause).into())
     }
 
-    /// Moves into the response's body. `token` is the one that the request had.
+    /// Puts this checkout into the response's body, which keeps the connection until it has been read.
+    /// `token` is the one that the request had.
     fn answered(
         mut self,
         response: Response<Incoming>,

@@ -117,7 +117,9 @@ impl Record {
         let (id, budget_before, guesses_before) =
             (LeaseId::random(), self.budget, self.guesses.clone());
         self.budget = budget_before.charged(1, quota, now);
-        reason.guess().inspect(|&guess| self.guesses.add(guess, now.latest));
+        if let Some(guess) = reason.guess() {
+            self.guesses.add(guess, now.latest);
+        }
         self.hold(id, store_time);
         self.merges.retain(|merge| now.steady.since(merge.at) < DAY);
         let (serial, budget_after) = (self.serial, self.budget);
@@ -202,6 +204,7 @@ impl Record {
         if self.token_serial() < known.token_serial() {
             self.token.clone_from(&known.token);
         }
+        // Put back the note that this token may be revoked, if the store never got it or has lost it.
         let doubt = known.last_failure.as_ref().filter(|note| note.token_may_be_revoked);
         if doubt.is_some_and(|note| note.token_serial == self.token_serial())
             && !self.token_may_be_revoked()

@@ -28,7 +28,7 @@ pub(crate) use self::{
     token::TokenId,
 };
 
-/// In declaration order, so that what every request reads is in one cache line.
+/// `repr(C)` keeps the fields in this order, so that what every request reads is in one cache line.
 #[repr(C)]
 pub(crate) struct Shared {
     pub slot: ArcSwap<Slot>,
@@ -42,7 +42,8 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(config: Config) -> Self {
-        // Requests can go with an initial token before the worker has reached the store.
+        // Start sampling routes now, because requests can go with an initial token before the worker has
+        // reached the store.
         let successes = Successes::default();
         successes.note_all_routes(false);
         Self {

@@ -23,7 +23,7 @@ const SEQUENCE_MASK: u64 = (1 << 44) - 1;
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
-/// In declaration order, which keeps the long list behind the fields that every request reads.
+/// `repr(C)` keeps the fields in this order, so that those which every request reads share a cache line.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(crate) struct Successes {

@@ -75,7 +75,9 @@ impl Traffic {
         if self.guess.is_some_and(|guess| guess.route.id == route) {
             *self.guess_was_wrong.get_or_insert(false) |= refusal.is_some();
         }
-        refusal.and_then(|refusal| self.extend_streak(refusal, successes));
+        if let Some(refusal) = refusal {
+            self.extend_streak(refusal, successes);
+        }
     }
 
     /// Writes to the record what has been learnt. Returns `false` if the swap lost.

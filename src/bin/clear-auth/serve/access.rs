@@ -58,8 +58,8 @@ pub struct Style {
 pub struct Caller {
     workspace: CompactString,
     key: CompactString,
-    /// The requests of each outcome that the metrics recorder has not been told of yet. Its counters
-    /// are three pointers away.
+    /// The requests of each outcome that the metrics recorder has not been told of yet. Updating the
+    /// recorder's own counter on every request would cost three more cache misses.
     unpublished: [AtomicU64; Outcome::NAMES.len()],
 }
 

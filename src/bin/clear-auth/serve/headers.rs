@@ -19,7 +19,7 @@ pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = &HeaderValue> {
 /// `Transfer-Encoding` always stays. hyper frames the body again by it, and would otherwise drop the
 /// body of a GET, or leave a coding beneath `chunked` unnamed.
 pub fn clean(headers: &mut HeaderMap) {
-    // Few messages have either list, and reading one allocates.
+    // Reading the names in `Connection` or `Trailer` allocates, so skip that for the usual message.
     let names_others = |(name, value): (&HeaderName, &HeaderValue)| {
         name == TRAILER || (name == CONNECTION && value != "keep-alive")
     };
@@ -33,18 +33,18 @@ pub fn clean(headers: &mut HeaderMap) {
 
 /// Removes the headers that `Connection` names, and takes those that must not pass out of `Trailer`.
 fn clean_named(headers: &mut HeaderMap) {
-    let [stopped, trailers]: [Vec<_>; 2] =
+    let [mut stopped, trailers]: [Vec<_>; 2] =
         [CONNECTION, TRAILER].map(|list| headers.get_all(list).iter().flat_map(names_in).collect());
-    let is_named = |name: &HeaderName| name != TRANSFER_ENCODING && stopped.contains(name);
+    stopped.retain(|name| name != TRANSFER_ENCODING);
     // hyper sends only the trailers that `Trailer` names, so this keeps credentials out of them too.
-    let is_passed = |name: &HeaderName| !is_stopped(name) && !is_named(name);
+    let is_passed = |name: &HeaderName| !is_stopped(name) && !stopped.contains(name);
     if !trailers.iter().all(is_passed) {
         headers.remove(TRAILER);
         for name in trailers.into_iter().filter(is_passed) {
             headers.append(TRAILER, name.into());
         }
     }
-    for name in stopped.iter().filter(|name| *name != TRANSFER_ENCODING) {
+    for name in stopped {
         headers.remove(name);
     }
 }

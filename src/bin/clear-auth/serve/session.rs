@@ -30,7 +30,8 @@ use crate::{
 /// The pause between two tries for a first token. During a back-off, a try costs no request.
 const FETCH_PAUSE: Duration = Duration::from_secs(1);
 
-/// In declaration order, so that the two fields which every request uses lie next to the reference count.
+/// `repr(C)` keeps the fields in this order. Every request uses the first two and the `Arc`'s reference
+/// count, which then share a cache line or two.
 #[repr(C)]
 pub struct Session {
     /// Whether the last forwarded request failed for want of a token.

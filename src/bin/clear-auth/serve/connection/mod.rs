@@ -171,7 +171,8 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    /// Not an `async fn`, whose future would have room for the request twice over.
+    /// Not an `async fn`, because that would store the large request twice in its future: once as the
+    /// argument, and once as the local variable.
     fn respond(
         &self,
         request: Request<Incoming>,
@@ -188,13 +189,14 @@ impl<H: Handler> Connection<H> {
         async move {
             let answer = self.gateway.answer(&mut request, &mut exchange).await;
             let mut response = exchange.entry.answered(answer);
-            self.frame(&mut response, version, socket);
+            self.finish_head(&mut response, version, socket);
             Ok(response.map(|body| Outgoing::new(body, exchange.entry, activity.clone())))
         }
     }
 
-    /// Settles how the answer is spelt, and whether the connection ends with it.
-    fn frame(&self, response: &mut Response<Content>, version: Version, socket: &Socket) {
+    /// Sets the case of the header names in the gateway's own answers, and decides whether the connection
+    /// closes after this answer.
+    fn finish_head(&self, response: &mut Response<Content>, version: Version, socket: &Socket) {
         if let Either::Right(_) = response.body() {
             *response.extensions_mut() = spelling::USUAL.clone();
         }
