@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Client, ConnectionPool, Shared};
+use super::{Client, ConnectionPool};
 use crate::{error::Error, layer::replay, manager::TokenManager};
 
 /// Sets the time limit, the replay limit and the default headers of a [`Client`].
@@ -141,15 +141,15 @@ impl ClientBuilder {
             let advice = "needs the built-in transport; put `ClearAuthLayer` on your own client";
             Error::config("the ready client", advice)
         })?;
-        Ok(Client(Arc::new(Shared {
+        Ok(Client {
             connector: connector.clone(),
             pool: pool.unwrap_or_default(),
             tokens,
             replay_limit,
             timeout,
-            headers: Some(headers?).filter(|it| !it.is_empty()).map(Box::new),
+            headers: Some(headers?).filter(|it| !it.is_empty()).map(Arc::new),
             user_agent,
-        })))
+        })
     }
 }
 

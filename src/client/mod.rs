@@ -48,16 +48,14 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 /// If a kept connection turns out to be closed, a GET, HEAD or OPTIONS is sent once more on a new
 /// one. A request that may change something is sent again only after a 401.
 #[derive(Clone)]
-pub struct Client(Arc<Shared>);
-
-struct Shared {
+pub struct Client {
     tokens: TokenManager,
     connector: Connector,
     pool: ConnectionPool,
     replay_limit: usize,
     timeout: Option<Duration>,
-    /// The default headers. Few clients have any, and a map would double the size of this struct.
-    headers: Option<Box<HeaderMap>>,
+    /// The default headers. Each call clones the client, and must not copy a map.
+    headers: Option<Arc<HeaderMap>>,
     user_agent: bool,
 }
 
@@ -77,16 +75,16 @@ impl Client {
         B: Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        let (shared, mut request) = (self.0.clone(), request);
+        let (client, mut request) = (self.clone(), request);
         async move {
-            shared.prepare(&mut request)?;
-            let limit = shared.timeout.map(|it| TimeLimit::start(it, shared.host_of(&request)));
+            client.prepare(&mut request)?;
+            let limit = client.timeout.map(|it| TimeLimit::start(it, client.host_of(&request)));
             // The layer would check that the extensions name no other manager, but they are about to move
             // into the `Sender`, where it cannot see them.
-            let tokens = TokenManager::for_request(request.extensions(), Some(&shared.tokens))?;
-            let mode = Streaming { limit: shared.replay_limit };
+            let tokens = TokenManager::for_request(request.extensions(), Some(&client.tokens))?;
+            let mode = Streaming { limit: client.replay_limit };
             let extensions = mem::take(request.extensions_mut());
-            let sender = Sender { client: &shared, extensions: &extensions };
+            let sender = Sender { client: &client, extensions: &extensions };
             // `Sender` is always ready, so there is no need to call `poll_ready`.
             let response = pin!(ClearAuth::new(sender, Some(tokens), mode).call(request));
             match limit {
@@ -95,9 +93,7 @@ impl Client {
             }
         }
     }
-}
 
-impl Shared {
     fn prepare<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
         // A request that a server passes on may still be marked as HTTP/2, which hyper would refuse.
         if request.version() != Version::HTTP_10 {

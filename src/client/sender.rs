@@ -21,7 +21,7 @@ use hyper::body::Incoming;
 use tower::{BoxError, Service};
 
 use super::{
-    ConnectionPool, ResponseBody, Shared,
+    Client, ConnectionPool, ResponseBody,
     connection::{Connection, SendError},
     find_header,
     pool::{self, Peer},
@@ -37,7 +37,7 @@ const NO_RESPONSE: &str = "got no response from";
 /// Sends the tries of one call.
 #[derive(Clone, Copy)]
 pub(super) struct Sender<'a> {
-    pub client: &'a Shared,
+    pub client: &'a Client,
     /// The request's extensions, which only hyper reads. They wait here and are copied into each try as
     /// it leaves. On the request, both the layer and this module would copy them for a retry that
     /// seldom comes, and a proxy's requests all have one: the spelling of their header names.
@@ -60,7 +60,7 @@ impl<'a> Sender<'a> {
     /// Hands the request to hyper before it returns, if a connection is idle. The future then need not
     /// have room for a request.
     fn send(self, mut request: Request<ReplayBody>) -> Result<Sending<'a>, BoxError> {
-        let Shared { tokens, connector, pool, .. } = self.client;
+        let Client { tokens, connector, pool, .. } = self.client;
         let peer = pool.peer(connector, request.uri())?;
         let token_header = tokens.scope().header(request.uri().path());
         let token = token_header.and_then(|name| find_header(request.headers(), &name).cloned());
