@@ -83,7 +83,8 @@ async fn serve(options: &Options, log: &Log) -> Result<(), Failure> {
     let gateway = Arc::new(Gateway::new(log.clone(), style)?);
     let (certificate, sessions) = (Certificate::new(options), Arc::<OpenSessions>::default());
     let (loader, routes) = (Loader::new(options), gateway.routes.clone());
-    let reloader = Reloader::new(loader, certificate.clone(), routes, sessions.clone())?;
+    let reloader = Reloader::new(loader, certificate.clone(), routes, sessions.clone());
+    let reload_thread = reloader.start().await?;
 
     let listener = Listener::main(options, certificate).await?;
     let monitor = Listener::monitor(options).await?;
@@ -93,7 +94,7 @@ async fn serve(options: &Options, log: &Log) -> Result<(), Failure> {
         let handler = Arc::new(Monitor(gateway.clone()));
         tokio::spawn(async move { monitor.accept_until(&handler, pending::<()>()).await });
     }
-    let reloading = reloader.spawn(hangup)?;
+    let reloading = tokio::spawn(reload_thread.keep_polling(hangup));
 
     let stop = wait_for_stop(&gateway, &mut signals, options);
     let connections = listener.accept_until(&gateway, stop).await;

@@ -6,7 +6,6 @@
 
 use std::{
     collections::HashSet,
-    io,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
@@ -16,7 +15,6 @@ use arc_swap::ArcSwap;
 use tokio::{
     runtime::Handle,
     sync::oneshot,
-    task::JoinHandle,
     time::{sleep, timeout},
 };
 
@@ -47,42 +45,52 @@ pub struct Reloader {
     problems: HashSet<String>,
 }
 
+/// The thread that a [`Reloader`] runs on. Dropping this ends it.
+pub struct ReloadThread(mpsc::Sender<PollRequest>);
+
 struct PollRequest {
     is_hangup: bool,
     done: oneshot::Sender<()>,
 }
 
 impl Reloader {
-    /// Makes the first load, in which any problem is fatal.
     pub fn new(
-        mut loader: Loader,
+        loader: Loader,
         certificate: Option<Certificate>,
         routes: Arc<ArcSwap<Routes>>,
         sessions: Arc<OpenSessions>,
-    ) -> Result<Self, Failure> {
-        let first = loader.load(&Routes::default())?;
-        certificate.iter().try_for_each(|it| it.load(&mut loader.files))?;
-        let reloader = Self { loader, certificate, routes, sessions, problems: HashSet::new() };
-        reloader.publish(first);
-        reloader.set_gauge();
-        Ok(reloader)
+    ) -> Self {
+        Self { loader, certificate, routes, sessions, problems: HashSet::new() }
     }
 
-    /// Starts polling. Aborting the task ends the thread too.
+    /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
     ///
-    /// Polls run on a thread of their own, so a slow or hung disk holds up no request. Tokio's pool
-    /// would do that as well, but each of its threads would keep the memory of one whole reload.
-    pub fn spawn(mut self, hangup: Hangup) -> io::Result<JoinHandle<()>> {
-        let (requests, inbox) = mpsc::channel::<PollRequest>();
+    /// There, a slow or hung disk holds up no request. Tokio's pool would do that as well, but each
+    /// of its threads would keep the memory of one whole reload. The first load runs there too,
+    /// because the allocator has a heap for each thread: on the serving thread, what a thousand
+    /// workspaces keep would scatter each request's allocations over many more pages.
+    pub async fn start(mut self) -> Result<ReloadThread, Failure> {
+        let (requests, inbox) = mpsc::channel();
+        let (loaded, first_load) = oneshot::channel();
         let runtime = Handle::current();
         thread::Builder::new().name("reload".to_owned()).spawn(move || {
             let _runtime = runtime.enter();
+            let _ = loaded.send(self.load_first());
             for (count, PollRequest { is_hangup, done }) in (1..).zip(inbox) {
                 self.poll(is_hangup, count % POLLS_PER_RETRY == 0);
                 let _ = done.send(());
             }
         })?;
-        Ok(tokio::spawn(request_polls(requests, hangup)))
+        first_load.await.map_err(|_| Failure::other("loading the configuration panicked"))??;
+        Ok(ReloadThread(requests))
+    }
+
+    fn load_first(&mut self) -> Result<(), Failure> {
+        let routes = self.loader.load(&Routes::default())?;
+        self.certificate.iter().try_for_each(|it| it.load(&mut self.loader.files))?;
+        self.publish(routes);
+        self.set_gauge();
+        Ok(())
     }
 
     fn poll(&mut self, is_hangup: bool, may_retry: bool) {
@@ -155,22 +163,24 @@ impl Reloader {
     }
 }
 
-/// Has the thread poll once a second and on SIGHUP, and reports a poll that does not end.
-async fn request_polls(requests: mpsc::Sender<PollRequest>, mut hangup: Hangup) {
-    loop {
-        let is_hangup = tokio::select! {
-            () = sleep(POLL_INTERVAL) => false,
-            () = hangup.next() => true,
-        };
-        let (done, mut finished) = oneshot::channel();
-        if requests.send(PollRequest { is_hangup, done }).is_err() {
-            metrics::gauge!(CONFIG_OK).set(0);
-            return tracing::error!("a reload panicked; changed files now need a restart");
-        }
-        if timeout(SLOW_POLL, &mut finished).await.is_err() {
-            tracing::warn!("reading the files hangs; no change takes effect until it ends");
-            metrics::gauge!(CONFIG_OK).set(0);
-            let _ = finished.await;
+impl ReloadThread {
+    /// Has the thread poll once a second and on SIGHUP, and reports a poll that does not end.
+    pub async fn keep_polling(self, mut hangup: Hangup) {
+        loop {
+            let is_hangup = tokio::select! {
+                () = sleep(POLL_INTERVAL) => false,
+                () = hangup.next() => true,
+            };
+            let (done, mut finished) = oneshot::channel();
+            if self.0.send(PollRequest { is_hangup, done }).is_err() {
+                metrics::gauge!(CONFIG_OK).set(0);
+                return tracing::error!("a reload panicked; changed files now need a restart");
+            }
+            if timeout(SLOW_POLL, &mut finished).await.is_err() {
+                tracing::warn!("reading the files hangs; no change takes effect until it ends");
+                metrics::gauge!(CONFIG_OK).set(0);
+                let _ = finished.await;
+            }
         }
     }
 }
