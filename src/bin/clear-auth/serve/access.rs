@@ -143,6 +143,14 @@ impl Caller {
         })
     }
 
+    /// Counts a request, and gives the names of its workspace and its key. In one step, the two cache
+    /// misses overlap.
+    fn count(&self, outcome: Outcome) -> (&str, &str) {
+        let names = (self.workspace.as_str(), self.key.as_str());
+        self.unpublished[outcome as usize].fetch_add(1, Relaxed);
+        names
+    }
+
     /// Brings this caller's counters up to date. One that is idle adds no series.
     pub fn publish(&self) {
         for (outcome, count) in Outcome::NAMES.into_iter().zip(&self.unpublished) {
@@ -211,9 +219,8 @@ impl Drop for Entry {
     fn drop(&mut self) {
         let (access, elapsed) = (&*self.access, self.started.elapsed());
         access.requests[self.outcome as usize].increment(1);
-        if let Some(caller) = &self.caller {
-            caller.unpublished[self.outcome as usize].fetch_add(1, Relaxed);
-        }
+        let names = self.caller.as_ref().map(|caller| caller.count(self.outcome));
+        let (workspace, key) = names.unzip();
         match self.outcome {
             Outcome::Monitoring if !access.style.probes => return,
             // The gateway's own instant answers would hide how long calls to Clear take.
@@ -241,8 +248,8 @@ impl Drop for Entry {
             status: self.status,
             duration_ms: elapsed.as_millis() as u64,
             outcome: self.outcome.name(),
-            workspace: self.caller.as_ref().map(|it| it.workspace.as_str()),
-            key: self.caller.as_ref().map(|it| it.key.as_str()),
+            workspace,
+            key,
             note: self.note.as_deref(),
         };
         access.log.append(|out| {

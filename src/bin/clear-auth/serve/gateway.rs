@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use clear_auth::Error;
-use http::{HeaderMap, Method, Request, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use serde_json::json;
 
 use super::{
@@ -51,7 +51,8 @@ impl Gateway {
             let shown = shown.ok_or(Refusal::SecretMissing)?.as_bytes();
             let routes = self.routes.load();
             let route = routes.for_secret(shown).or_else(|| routes.for_key(shown));
-            admit(route, exchange).ok_or(Refusal::SecretRejected)?
+            let admitted = route.and_then(|it| Some((admit(it, exchange)?, it.key.clone())));
+            admitted.ok_or(Refusal::SecretRejected)?
         };
         if request.method() != Method::GET {
             return Err(Refusal::Method { allowed: "GET" });
@@ -65,7 +66,8 @@ impl Gateway {
 
     async fn monitor(&self, page: Page, headers: &HeaderMap) -> Answer {
         let routes = self.routes.load_full();
-        let own = route_by_key(&routes, headers).filter(|route| route.session().is_some());
+        let own = route_by_key(&routes, headers).map(|(route, _)| route);
+        let own = own.filter(|route| route.session().is_some());
         self.monitoring.answer(page, &routes, Audience::Program(own.map(|it| &*it.workspace))).await
     }
 }
@@ -100,7 +102,8 @@ impl Handler for Gateway {
             drop(routes);
             return Box::pin(self.issue_key(request, exchange)).await;
         }
-        let admitted = admit(route_by_key(&routes, request.headers()), exchange);
+        let admitted = route_by_key(&routes, request.headers())
+            .and_then(|(route, key)| Some((admit(route, exchange)?, key.clone())));
         // A slow request must not keep the routes alive, and with them every workspace that a reload removes.
         drop(routes);
         let (session, key) = admitted.ok_or(Refusal::NoKey)?;
@@ -129,22 +132,25 @@ impl Handler for Monitor {
     }
 }
 
-/// The key may come in either token header, or in the secret's. Keys of two workspaces in one
-/// request are refused, because the request could be meant for either.
-fn route_by_key<'a>(routes: &'a Routes, headers: &HeaderMap) -> Option<&'a Route> {
-    let mut found = headers::credentials(headers).filter_map(|key| routes.for_key(key.as_bytes()));
-    let first = found.next()?;
-    found.all(|other| Arc::ptr_eq(&other.workspace, &first.workspace)).then_some(first)
+/// Gives the route, and the key that led to it. The key may come in either token header, or in the
+/// secret's. Keys of two workspaces in one request are refused, because it could be meant for either.
+fn route_by_key<'a>(
+    routes: &'a Routes,
+    headers: &'a HeaderMap,
+) -> Option<(&'a Route, &'a HeaderValue)> {
+    let mut found = headers::credentials(headers)
+        .filter_map(|key| Some((routes.for_key(key.as_bytes())?, key)));
+    let (route, key) = found.next()?;
+    found.all(|(other, _)| Arc::ptr_eq(&other.workspace, &route.workspace)).then_some((route, key))
 }
 
-/// Names the caller in the log, and gives the session that serves it and its key.
-fn admit(route: Option<&Route>, exchange: &mut Exchange) -> Option<(Arc<Session>, Arc<str>)> {
-    let route = route?;
+/// Names the caller in the log, and gives the session that serves it.
+fn admit(route: &Route, exchange: &mut Exchange) -> Option<Arc<Session>> {
     let session = route.session()?.clone();
     if let Some(caller) = &route.caller {
         exchange.identify(caller);
     }
-    Some((session, route.key.clone()))
+    Some(session)
 }
 
 /// For a token request that fails: the status and error codes that Clear gave the gateway, which a

@@ -11,6 +11,7 @@ use std::{
 };
 
 use constant_time_eq::constant_time_eq;
+use smallvec::SmallVec;
 
 use super::{
     access::Caller,
@@ -28,7 +29,7 @@ pub struct Routes {
     by_secret: HashMap<Credential, Route>,
     by_old_secret: HashMap<Credential, Route>,
     /// Every credential, under its last `shortest` bytes.
-    by_ending: HashMap<Vec<u8>, Vec<Credential>>,
+    by_ending: HashMap<Vec<u8>, Vec<Vec<u8>>>,
     shortest: usize,
 }
 
@@ -47,8 +48,10 @@ pub struct Route {
 
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
 /// caller how close a guess was.
-#[derive(Clone)]
-struct Credential(Arc<[u8]>);
+///
+/// A derived key, or a token of Clear's that serves as a key, fits in place. Looking one up then
+/// allocates nothing and follows no pointer.
+struct Credential(SmallVec<[u8; 104]>);
 
 impl Routes {
     pub fn new(workspaces: Vec<Workspace>) -> Self {
@@ -89,7 +92,7 @@ impl Routes {
     pub fn has_credential_in(&self, text: &[u8]) -> bool {
         (self.shortest..=text.len()).any(|end| {
             let candidates = self.by_ending.get(&text[end - self.shortest..end]);
-            candidates.into_iter().flatten().any(|Credential(credential)| {
+            candidates.into_iter().flatten().any(|credential| {
                 let start = end.saturating_sub(credential.len());
                 constant_time_eq(&text[start..end], credential)
             })
@@ -122,7 +125,7 @@ impl Routes {
     }
 
     fn add_key(&mut self, route: Route) {
-        self.by_key.insert(Credential(route.key.clone().into()), route);
+        self.by_key.insert(route.key.as_bytes().into(), route);
     }
 
     fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
@@ -130,10 +133,9 @@ impl Routes {
             workspaces.iter().flat_map(|it| it.outgoing().into_iter().chain([&it.current]));
         let values: Vec<&str> = generations.flat_map(|it| it.credentials.values()).collect();
         self.shortest = values.iter().map(|it| it.len()).min().unwrap_or_default();
-        for value in values {
-            let credential = Credential::from(value.as_bytes());
-            let ending = credential.0[value.len() - self.shortest..].to_vec();
-            self.by_ending.entry(ending).or_default().push(credential);
+        for value in values.into_iter().map(str::as_bytes) {
+            let ending = value[value.len() - self.shortest..].to_vec();
+            self.by_ending.entry(ending).or_default().push(value.to_vec());
         }
     }
 }
@@ -168,7 +170,7 @@ impl Route {
 
 impl From<&[u8]> for Credential {
     fn from(bytes: &[u8]) -> Self {
-        Self(bytes.into())
+        Self(SmallVec::from_slice(bytes))
     }
 }
 

@@ -31,7 +31,7 @@ use crate::{
 const FETCH_PAUSE: Duration = Duration::from_secs(1);
 
 /// `repr(C)` keeps the fields in this order. Every request uses the first two and the `Arc`'s reference
-/// count, which then share a cache line or two.
+/// count, which then lie in adjacent cache lines.
 #[repr(C)]
 pub struct Session {
     /// Whether the last forwarded request failed for want of a token.

@@ -7,6 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use clear_auth::ResponseBody;
+use http::HeaderValue;
 use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
@@ -20,11 +21,16 @@ pub struct Download {
     /// Runs only while Clear is awaited, so a slow client does not count against Clear.
     silence: Silence,
     /// What replaces the token in trailers. `None` if none were announced, as hyper then drops them.
-    key: Option<String>,
+    key: Option<HeaderValue>,
 }
 
 impl Download {
-    pub fn new(body: ResponseBody, upload: Upload, silence: Silence, key: Option<String>) -> Self {
+    pub fn new(
+        body: ResponseBody,
+        upload: Upload,
+        silence: Silence,
+        key: Option<HeaderValue>,
+    ) -> Self {
         Self { body, upload, silence, key }
     }
 }

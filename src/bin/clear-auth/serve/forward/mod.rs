@@ -74,7 +74,7 @@ impl Forwarder {
         &self,
         request: &mut Request<Upload>,
         is_tls: bool,
-        key: &str,
+        key: &HeaderValue,
     ) -> Result<Answer, Refusal> {
         let front = Front::of(request, is_tls);
         let upload = request.body().clone();
@@ -99,7 +99,7 @@ impl Forwarder {
             headers::hide_token(&mut head.headers, token, key);
         }
         self.origin.rewrite_links(&mut head.headers, &front);
-        let trailer_key = head.headers.contains_key(TRAILER).then(|| key.to_owned());
+        let trailer_key = head.headers.contains_key(TRAILER).then(|| key.clone());
         let body = Download::new(body, upload, Silence::new(self.upstream_timeout), trailer_key);
         let response = Response::from_parts(head, Either::Left(body.boxed_unsync()));
         Ok(Answer { outcome: Outcome::Forwarded, response, note })
