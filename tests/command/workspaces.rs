@@ -1,6 +1,7 @@
 //! Several workspaces behind one gateway, and the other commands on the same config file.
 
 use clear_auth::testing::Fault;
+use http::{Method, Response};
 use serde_json::Value;
 
 use crate::{
@@ -28,6 +29,35 @@ async fn the_secret_or_the_key_picks_the_workspace() {
     let log = gateway.stop().await;
     assert!(log.contains("forwarded workspace=pune key=erp\n"), "{log}");
     assert!(log.contains("forwarded workspace=riyadh key=default\n"), "{log}");
+}
+
+/// Short keys are stored in the lookup table itself, and long ones apart from it.
+#[tokio::test]
+async fn keys_that_differ_only_in_length_are_told_apart() {
+    let group = Group::start(&NAMES).await;
+    let keys = [104, 105, 256].map(|length| "k".repeat(length));
+    for (name, key) in NAMES.iter().zip(&keys) {
+        group.file(&format!("{name}.erp"), key);
+    }
+    let gateway = group.gateway("").await;
+    for (name, key) in NAMES.into_iter().zip(&keys) {
+        assert_eq!(gateway.whose(key).await, name);
+    }
+    for length in [103, 106, 255, 257] {
+        assert_eq!(gateway.whose(&"k".repeat(length)).await, "401");
+    }
+}
+
+#[tokio::test]
+async fn a_repeated_token_is_replaced_with_the_credential_that_was_accepted() {
+    let group = Group::start(&NAMES).await;
+    group["pune"].route(Method::GET, "/echo", |request| {
+        Response::builder().header("echo", &request.headers()[TOKEN_HEADER]).body("").unwrap()
+    });
+    let gateway = group.gateway("").await;
+    let request = gateway.request("GET", "/echo").header(TOKEN_HEADER, "not-a-key");
+    let response = request.header(SECRET_HEADER, Group::key("pune")).send().await.unwrap();
+    assert_eq!(response.headers()["echo"], Group::key("pune"));
 }
 
 #[tokio::test]
