@@ -10,7 +10,7 @@ use http::HeaderValue;
 
 use crate::util::text;
 
-/// Room for Clear's usual token of about 100 characters. With a reference count, it fills two cache lines.
+/// Clear's sample token has 103 characters. With a reference count, this makes an allocation of 128 bytes.
 const INLINE_LENGTH: usize = 120;
 
 /// Printable ASCII that is marked as a sensitive header value, and is hidden from `Debug`.
@@ -47,8 +47,9 @@ impl Credential {
     }
 }
 
-/// Keeps a text of the usual length in one allocation with its reference count, which `Bytes` otherwise
-/// puts apart. Every request uses both, and with many workspaces each would be a cache miss.
+/// Keeps a text of up to [`INLINE_LENGTH`] in one allocation with its reference count, which
+/// `Bytes` otherwise puts apart. Every request uses both, and with many workspaces each would be a
+/// cache miss.
 fn to_bytes(text: &str) -> Bytes {
     if text.len() > INLINE_LENGTH {
         return Bytes::copy_from_slice(text.as_bytes());

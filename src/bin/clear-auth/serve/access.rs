@@ -143,8 +143,8 @@ impl Caller {
         })
     }
 
-    /// Counts a request, and gives the names of its workspace and its key. In one step, the two cache
-    /// misses overlap.
+    /// Counts a request, and gives the names of its workspace and its key. The names are read first,
+    /// so that their cache miss overlaps the counter's.
     fn count(&self, outcome: Outcome) -> (&str, &str) {
         let names = (self.workspace.as_str(), self.key.as_str());
         self.unpublished[outcome as usize].fetch_add(1, Relaxed);

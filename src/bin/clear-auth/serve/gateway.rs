@@ -51,6 +51,7 @@ impl Gateway {
             let shown = shown.ok_or(Refusal::SecretMissing)?.as_bytes();
             let routes = self.routes.load();
             let route = routes.for_secret(shown).or_else(|| routes.for_key(shown));
+            // The route's key, because what was shown may be the secret.
             let admitted = route.and_then(|it| Some((admit(it, exchange)?, it.key.clone())));
             admitted.ok_or(Refusal::SecretRejected)?
         };
@@ -102,6 +103,7 @@ impl Handler for Gateway {
             drop(routes);
             return Box::pin(self.issue_key(request, exchange)).await;
         }
+        // The request's own copy of the key is in the cache, and the route's is not.
         let admitted = route_by_key(&routes, request.headers())
             .and_then(|(route, key)| Some((admit(route, exchange)?, key.clone())));
         // A slow request must not keep the routes alive, and with them every workspace that a reload removes.

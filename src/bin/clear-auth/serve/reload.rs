@@ -45,7 +45,7 @@ pub struct Reloader {
     problems: HashSet<String>,
 }
 
-/// The thread that a [`Reloader`] runs on. Dropping this ends it.
+/// The thread that a [`Reloader`] runs on. Dropping this ends it, after any poll under way.
 pub struct ReloadThread(mpsc::Sender<PollRequest>);
 
 struct PollRequest {
@@ -65,10 +65,10 @@ impl Reloader {
 
     /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
     ///
-    /// There, a slow or hung disk holds up no request. Tokio's pool would do that as well, but each
-    /// of its threads would keep the memory of one whole reload. The first load runs there too,
-    /// because the allocator has a heap for each thread: on the serving thread, what a thousand
-    /// workspaces keep would scatter each request's allocations over many more pages.
+    /// On that thread, a slow or hung disk holds up no request. Tokio's pool would do that as well,
+    /// but each of its threads would keep the memory of one whole reload. The first load runs there
+    /// too, because the allocator has a heap for each thread: on the serving thread, what a
+    /// thousand workspaces keep would scatter each request's allocations over many more pages.
     pub async fn start(mut self) -> Result<ReloadThread, Failure> {
         let (requests, inbox) = mpsc::channel();
         let (loaded, first_load) = oneshot::channel();

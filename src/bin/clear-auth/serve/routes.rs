@@ -21,6 +21,10 @@ use super::{
 };
 use crate::config::{Credentials, Key};
 
+/// A key up to this long is stored in the map itself, so a lookup allocates nothing and follows no
+/// pointer. A derived key has 72 characters, and Clear's sample token, which may serve as a key, has 103.
+const INLINE_KEY_LENGTH: usize = 104;
+
 #[derive(Default)]
 pub struct Routes {
     pub workspaces: BTreeMap<String, Arc<Workspace>>,
@@ -48,10 +52,7 @@ pub struct Route {
 
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
 /// caller how close a guess was.
-///
-/// A derived key, or a token of Clear's that serves as a key, fits in place. Looking one up then
-/// allocates nothing and follows no pointer.
-struct Credential(SmallVec<[u8; 104]>);
+struct Credential(SmallVec<[u8; INLINE_KEY_LENGTH]>);
 
 impl Routes {
     pub fn new(workspaces: Vec<Workspace>) -> Self {
