@@ -31,6 +31,7 @@ SECRET = "s" * 90
 TOKEN = "t" * 96
 PATH = "/integration/v1/config/get"
 TURN_SECONDS = 0.1
+IDLE_SECONDS = 10
 
 NGINX = """
 daemon off; worker_processes {workers}; pid {name}.pid; error_log stderr;
@@ -106,6 +107,12 @@ def cpu_seconds(pid):
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     workers = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout.split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_seconds, workers))
+
+
+def idle_cpu_share(pid):
+    before = cpu_seconds(pid)
+    time.sleep(IDLE_SECONDS)
+    return (cpu_seconds(pid) - before) / IDLE_SECONDS
 
 
 def resident_mib(pid):
@@ -199,10 +206,10 @@ def compare(title, subject, baseline, options):
         ratios = [a / b for a, b in zip(ours, theirs)]
         print(
             f"  {label:<18} {statistics.median(ours):.1f} against {statistics.median(theirs):.1f},"
-            f" ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+            f" ratio {statistics.median(ratios):.3f} ({min(ratios):.2f} to {max(ratios):.2f})"
         )
-    time.sleep(2)
-    print(f"  idle after load    {resident_mib(subject.process.pid):.1f} MiB")
+    share = idle_cpu_share(subject.process.pid)
+    print(f"  idle after load    {resident_mib(subject.process.pid):.1f} MiB, {share:.1%} of a core")
 
 
 def against_nginx(folder, upstream, options):
@@ -235,7 +242,7 @@ def main():
     parser.add_argument("command", help="the built clear-auth")
     parser.add_argument("--only", choices=comparisons, help="run one comparison")
     parser.add_argument("--busy", choices=["all", "one"], default="all", help="which workspaces get the load")
-    defaults = {"rounds": 9, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
+    defaults = {"rounds": 25, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
