@@ -49,8 +49,8 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 /// one. A request that may change something is sent again only after a 401.
 #[derive(Clone)]
 pub struct Client {
-    // These are not behind one `Arc`, which would cost a cache miss in each call where there is a client
-    // for each of many workspaces.
+    // The fields are not wrapped in one `Arc`. With a client for each of many workspaces, following that
+    // extra pointer would be a CPU cache miss in every call.
     tokens: TokenManager,
     connector: Connector,
     pool: ConnectionPool,

@@ -47,9 +47,9 @@ impl Credential {
     }
 }
 
-/// Keeps a text of up to [`INLINE_LENGTH`] in one allocation with its reference count, which
-/// `Bytes` otherwise puts apart. Every request uses both, and with many workspaces each would be a
-/// cache miss.
+/// Copies `text` into a `Bytes`. Up to [`INLINE_LENGTH`], the text and its reference count share one
+/// allocation, where `Bytes` would normally use two. Every request reads both, so with many
+/// workspaces this saves a CPU cache miss.
 fn to_bytes(text: &str) -> Bytes {
     if text.len() > INLINE_LENGTH {
         return Bytes::copy_from_slice(text.as_bytes());

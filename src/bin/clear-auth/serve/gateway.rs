@@ -51,7 +51,7 @@ impl Gateway {
             let shown = shown.ok_or(Refusal::SecretMissing)?.as_bytes();
             let routes = self.routes.load();
             let route = routes.for_secret(shown).or_else(|| routes.for_key(shown));
-            // The route's key, because what was shown may be the secret.
+            // Answer with the route's key and not with the header's value, which may be the secret.
             let admitted = route.and_then(|it| Some((admit(it, exchange)?, it.key.clone())));
             admitted.ok_or(Refusal::SecretRejected)?
         };
@@ -103,7 +103,7 @@ impl Handler for Gateway {
             drop(routes);
             return Box::pin(self.issue_key(request, exchange)).await;
         }
-        // The request's own copy of the key is in the cache, and the route's is not.
+        // The key is cloned from the request's header. Cloning `route.key` would cost a CPU cache miss.
         let admitted = route_by_key(&routes, request.headers())
             .and_then(|(route, key)| Some((admit(route, exchange)?, key.clone())));
         // A slow request must not keep the routes alive, and with them every workspace that a reload removes.
@@ -135,7 +135,7 @@ impl Handler for Monitor {
 }
 
 /// Gives the route, and the key that led to it. The key may come in either token header, or in the
-/// secret's. Keys of two workspaces in one request are refused, because it could be meant for either.
+/// secret's. A request with keys of two workspaces is refused, because it could be meant for either.
 fn route_by_key<'a>(
     routes: &'a Routes,
     headers: &'a HeaderMap,

@@ -52,9 +52,9 @@ fn clean_named(headers: &mut HeaderMap) {
 /// Puts the key wherever a response's headers repeat the token.
 pub fn hide_token(headers: &mut HeaderMap, token: &HeaderValue, key: &HeaderValue) {
     for value in headers.values_mut().filter(|value| value.len() >= token.len()) {
-        let [text, token, key] =
-            [value, token, key].map(|it| String::from_utf8_lossy(it.as_bytes()));
+        let [text, token] = [value, token].map(|it| String::from_utf8_lossy(it.as_bytes()));
         if text.contains(&*token) {
+            let key = String::from_utf8_lossy(key.as_bytes());
             let hidden = HeaderValue::try_from(text.replace(&*token, &key));
             *value = hidden.unwrap_or(HeaderValue::from_static(""));
         }

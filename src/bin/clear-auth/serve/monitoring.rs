@@ -33,7 +33,8 @@ const WAIT_BUCKETS: [f64; 8] = [0.01, 0.05, 0.25, 1.0, 2.5, 5.0, 10.0, 30.0];
 /// For the time that requests take, in seconds.
 const DURATION_BUCKETS: [f64; 14] =
     [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 120.0];
-/// An upkeep visits every workspace's histogram while requests wait, so it should be rare.
+/// How often the histograms' samples are sorted into buckets. That visits every workspace's histogram
+/// on the serving thread, and so holds up requests.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Within the second that a Kubernetes probe allows by default.

@@ -66,9 +66,11 @@ impl Reloader {
     /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
     ///
     /// On that thread, a slow or hung disk holds up no request. Tokio's pool would do that as well,
-    /// but each of its threads would keep the memory of one whole reload. The first load runs there
-    /// too, because the allocator has a heap for each thread: on the serving thread, what a
-    /// thousand workspaces keep would scatter each request's allocations over many more pages.
+    /// but each of its threads would keep the memory of one whole reload.
+    ///
+    /// The first load runs there too, because the allocator has a heap for each thread. Long-lived
+    /// workspace data in the serving thread's heap would fragment it, and slow each request's
+    /// allocations.
     pub async fn start(mut self) -> Result<ReloadThread, Failure> {
         let (requests, inbox) = mpsc::channel();
         let (loaded, first_load) = oneshot::channel();
