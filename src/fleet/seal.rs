@@ -1,4 +1,4 @@
-//! Names a record and seals its bytes, both from the client secret. `docs/record-format.md` is
+//! Names a record and seals its bytes, both from the client secret. `docs/internals/record-format.md` is
 //! the specification.
 
 use ring::{

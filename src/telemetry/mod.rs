@@ -1,4 +1,4 @@
-//! Every log event and metric. `docs/monitoring.md` lists them.
+//! Every log event and metric. `docs/library/monitoring.md` lists them.
 
 #[cfg(feature = "metrics")]
 mod metrics;

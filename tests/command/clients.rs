@@ -1,4 +1,4 @@
-//! Programs in other languages, as docs/gateway.md writes them.
+//! Programs in other languages, as docs/gateway/setup.md writes them.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -28,7 +28,7 @@ async fn they_run_beside_a_rust_app_through_rotations_and_a_revocation() {
     let (calls, done) = ([const { AtomicU32::new(0) }; 4], AtomicBool::new(false));
 
     let others = PROGRAMS.iter().enumerate().map(async |(index, (name, flags, opening))| {
-        let block = include_str!("../../docs/gateway.md").split(opening).nth(1).unwrap();
+        let block = include_str!("../../docs/gateway/setup.md").split(opening).nth(1).unwrap();
         let mut program = program(name);
         program.args(*flags).arg(block.split("```").next().unwrap());
         program

@@ -125,7 +125,7 @@ async fn the_ready_client_retries_a_401_with_a_new_token() {
     assert_eq!(clear.log(), ["GET /a token-1 [] 401", "GET /a token-2 [] 200"]);
 }
 
-/// The order that docs/clients.md recommends, with tower-http's own policy.
+/// The order that docs/library/clients.md recommends, with tower-http's own policy.
 #[tokio::test]
 async fn a_redirect_layer_over_ours_neither_repeats_a_request_nor_leaks_the_token() {
     let clear = Clear::default();
@@ -148,7 +148,7 @@ async fn a_redirect_layer_over_ours_neither_repeats_a_request_nor_leaks_the_toke
     );
 }
 
-/// The limit that docs/clients.md states. With the `tower-http` feature the POST would be sent once,
+/// The limit that docs/library/clients.md states. With the `tower-http` feature the POST would be sent once,
 /// so this also shows that the feature is off here.
 #[tokio::test]
 async fn a_redirect_layer_under_ours_goes_unseen() {

@@ -15,8 +15,8 @@ Set up by the same variables as the app:
   CLEAR_CLIENT_SECRET   Required, or CLEAR_CLIENT_SECRET_FILE
   CLEAR_TOKEN_STORE     Required: the app's folder, or its Redis or PostgreSQL URL
   CLEAR_TOKEN_QUOTA     288/day by default
-  CLEAR_TOKEN_URL, CLEAR_CA_FILE, HTTPS_PROXY, NO_PROXY and the rest of docs/settings.md
-Or by a file of workspaces, with --config; see docs/gateway.md
+  CLEAR_TOKEN_URL, CLEAR_CA_FILE, HTTPS_PROXY, NO_PROXY and the rest of docs/library/settings.md
+Or by a file of workspaces, with --config; see docs/gateway/setup.md
 
 Exit codes:
   0  Done

@@ -1,4 +1,4 @@
-//! What is stored, in types that exist only to be the format. `docs/record-format.md` describes it.
+//! What is stored, in types that exist only to be the format. `docs/internals/record-format.md` describes it.
 //!
 //! Version 0.1.0 takes a missing field, or a `kind` or `fault` that it does not know, for
 //! damage, and overwrites the count. So nothing here may be renamed, removed or given a new variant.

@@ -145,7 +145,7 @@ impl Folder {
     /// goes on until no draft is left.
     ///
     /// This is for speed. A commit lists the whole folder, and drafts that are committed together
-    /// share the listing. docs/measurements.md has what that saves with thousands of records.
+    /// share the listing. docs/internals/measurements.md has what that saves with thousands of records.
     fn commit(&self, path: &Path, draft: Draft, reply: Reply<Swapped>) {
         let mut drafts = lock(&self.drafts);
         if let Some(waiting) = drafts.as_mut() {

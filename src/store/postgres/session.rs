@@ -4,7 +4,7 @@
 //! next query, and a lone call waits for none.
 //!
 //! The batching is for speed. Without it, every workspace would wait for every other's round trips
-//! and commits. docs/measurements.md has what it saves.
+//! and commits. docs/internals/measurements.md has what it saves.
 
 use std::{collections::HashSet, sync::Arc};
 

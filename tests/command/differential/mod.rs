@@ -134,7 +134,7 @@ async fn results(client: &str, fleet: &Fleet, base: &str, token: &str) -> Vec<Op
     results
 }
 
-/// Leaves out what docs/forwarding.md lists: the framing, an added `Date`, folding, and order.
+/// Leaves out what docs/gateway/forwarding.md lists: the framing, an added `Date`, folding, and order.
 fn keep_end_to_end(headers: &mut Vec<String>) {
     let per_hop = ["connection", "content-length", "date", "transfer-encoding"];
     headers.retain(|line| per_hop.iter().all(|name| raw::header(line, name).is_none()));

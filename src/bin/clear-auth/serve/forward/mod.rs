@@ -1,6 +1,6 @@
 //! Sends a request to Clear through the library's ready client, and turns the result into an answer.
 //!
-//! The aim is that a program gets whatever Clear would have given it directly. docs/forwarding.md
+//! The aim is that a program gets whatever Clear would have given it directly. docs/gateway/forwarding.md
 //! lists the differences that remain. The answer's body comes back as a [`download`], [`links`] to
 //! Clear in its headers are pointed at the gateway, and [`silence`] limits each wait.
 
