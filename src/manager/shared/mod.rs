@@ -28,8 +28,6 @@ pub(crate) use self::{
     token::TokenId,
 };
 
-/// `repr(C)` keeps the fields in this order, so that what every request reads is in one cache line.
-#[repr(C)]
 pub(crate) struct Shared {
     pub slot: ArcSwap<Slot>,
     pub successes: Successes,

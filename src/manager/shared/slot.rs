@@ -12,10 +12,7 @@ use crate::error::Error;
 /// How long requests wait for a refresh before they go with the old token, which may still be alive.
 pub(crate) const REFRESH_GRACE: Duration = Duration::from_secs(1);
 
-/// `repr(C)` keeps the fields in this order, so that the large status does not split those that every
-/// request reads over more cache lines.
 #[derive(Clone, Debug)]
-#[repr(C)]
 pub(crate) struct Slot {
     pub current: Option<Current>,
     pub phase: Phase,

@@ -23,9 +23,7 @@ const SEQUENCE_MASK: u64 = (1 << 44) - 1;
 const SAMPLES: u32 = 1024;
 const UNLIMITED: u32 = u32::MAX;
 
-/// `repr(C)` keeps the fields in this order, so that those which every request reads share a cache line.
 #[derive(Debug, Default)]
-#[repr(C)]
 pub(crate) struct Successes {
     sequence: AtomicU64,
     /// The highest number that any success has had.
