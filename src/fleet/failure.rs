@@ -7,7 +7,10 @@
 
 use std::time::Duration;
 
-use super::{Lease, Record, Replica, lease::LeaseId, record::Outcome};
+use super::{
+    Lease, Replica,
+    record::{Outcome, ReplicaFailure},
+};
 use crate::{
     error::{Error, ErrorKind, Failure, Report},
     policy::{
@@ -18,77 +21,6 @@ use crate::{
 
 /// How long a note counts as current. A replica that is still failing has renewed it by then.
 const NOTE_LIFETIME: Duration = LONGEST_BACKOFF.saturating_mul(2);
-
-/// The record's note of the last failure that may have been one replica's own.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct ReplicaFailure {
-    pub at: Time,
-    /// The record's `retry_id` at the time. A later `retry_now` ends the spacing between tries.
-    pub retry_id: Option<u64>,
-    /// The token that was to be replaced. The note means nothing once that has happened.
-    pub token_serial: Option<i64>,
-    /// How many replicas have met a lost or unreadable reply, not counting rotations.
-    pub replicas_failed: u32,
-    /// How many of those had proven themselves before.
-    pub proven_replicas_failed: u32,
-    pub token_may_be_revoked: bool,
-    /// The token was expired or refused, so the replica asks any other to replace it.
-    pub token_is_needed: bool,
-    /// `None` if the replica died.
-    pub error: Option<Report>,
-}
-
-/// What one process remembers of its own token requests. A restart forgets it.
-#[derive(Default)]
-pub(super) struct OwnRequests {
-    pub has_got_token: bool,
-    /// Its own back-off, and the serial of the token that it failed to replace.
-    pub backoff: Option<(Backoff, Option<i64>)>,
-    /// The lease under which it last set the fleet's back-off.
-    fleet_backoff: Option<LeaseId>,
-    retry_id: Option<u64>,
-}
-
-impl OwnRequests {
-    /// Ends its back-off if any replica has called `retry_now` since the last look.
-    pub fn obey_retry(&mut self, record: &Record) {
-        if record.retry_id.is_some() && record.retry_id != self.retry_id {
-            (self.backoff, self.retry_id) = (None, record.retry_id);
-        }
-    }
-}
-
-impl Record {
-    /// Whether Clear may have issued a token that nobody received, which revoked the one in the record.
-    pub fn token_may_be_revoked(&self) -> bool {
-        // Version 0.1.0 stores a lost reply as the fleet's back-off, and writes no note.
-        let old_style = self.backoff.as_ref().filter(|_| self.fleet_backoff().is_none());
-        old_style.is_some_and(|(backoff, _)| backoff.fault.may_have_revoked())
-            || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
-    }
-
-    /// A note for a request whose reply nobody will ever read.
-    pub(super) fn abandoned_request(&self, now: Time) -> ReplicaFailure {
-        ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) }
-    }
-
-    /// A note for a failure at `now`, which keeps what is known from earlier ones.
-    pub(super) fn next_failure(&self, now: Time) -> ReplicaFailure {
-        ReplicaFailure {
-            at: now,
-            retry_id: self.retry_id,
-            token_serial: self.token_serial(),
-            token_is_needed: false,
-            error: None,
-            ..self.open_failure().cloned().unwrap_or_default()
-        }
-    }
-
-    /// The last failure, unless a token has come since.
-    fn open_failure(&self) -> Option<&ReplicaFailure> {
-        self.last_failure.as_ref().filter(|note| note.token_serial == self.token_serial())
-    }
-}
 
 impl Replica {
     /// What holds back this replica's next token request. `wanted_for` is how long it has been free to

@@ -23,6 +23,9 @@ pub(super) const LEASE_OVERDUE: Duration = Duration::from_secs(18);
 const OVERDUE_WATCH: Duration = SECOND;
 /// How often a holder renews. One renewal can time out, and the lease still holds.
 pub(crate) const LEASE_RENEWAL: Duration = Duration::from_secs(3);
+/// How soon a failed renewal is tried again. The others count every moment at which the store works, so
+/// a holder must not miss them all because its renewals keep falling on the store's bad moments.
+pub(crate) const RENEWAL_RETRY: Duration = Duration::from_millis(250);
 /// If taking the lease took longer than this, too little of it is left for a request.
 pub(super) const LONGEST_LEASE_WRITE: Duration = Duration::from_secs(10);
 /// A lease is polled this often at first, since most token requests take milliseconds.
@@ -67,24 +70,34 @@ pub(crate) struct Lease {
 /// Judges another replica's lease by how long this one has watched it, so no two clocks need agree.
 #[derive(Default)]
 pub(crate) struct LeaseWatch {
-    watching: Option<(LeaseId, Instant)>,
+    lease: Option<LeaseId>,
+    /// For how long a working store has shown that lease with no renewal.
+    watched_for: Duration,
+    /// `None` if the store has failed since.
+    last_look: Option<Instant>,
     last_outage: Option<Instant>,
 }
 
 impl LeaseWatch {
     /// How soon to look at `lease` again, or `None` if it should be broken now.
     pub fn next_look(&mut self, lease: LeaseId, is_overdue: bool) -> Option<Duration> {
-        self.watching.take_if(|(watched, _)| *watched != lease);
-        let watched_for = self.watching.get_or_insert((lease, Instant::now())).1.elapsed();
+        let previous_look = self.last_look.replace(Instant::now());
+        if self.lease.replace(lease) == Some(lease) {
+            self.watched_for += previous_look.map_or(Duration::ZERO, |time| time.elapsed());
+        } else {
+            self.watched_for = Duration::ZERO;
+        }
         // Watching alone is not enough. A job that lives for less than a lease would never see an
         // abandoned one end, and would be locked out for good.
         let limit = if is_overdue && !self.saw_outage(LEASE) { OVERDUE_WATCH } else { LEASE };
-        (watched_for < limit).then(|| (watched_for / 4).clamp(SHORTEST_POLL, LONGEST_POLL))
+        (self.watched_for < limit)
+            .then(|| (self.watched_for / 4).clamp(SHORTEST_POLL, LONGEST_POLL))
     }
 
-    /// While the store is down the holder cannot renew either, so that time does not count.
+    /// While the store is down the holder cannot renew either, so that time does not count. The time
+    /// before it still does, or a store that fails every few seconds would keep a dead holder's lease.
     pub fn note_outage(&mut self) {
-        *self = Self { watching: None, last_outage: Some(Instant::now()) };
+        (self.last_look, self.last_outage) = (None, Some(Instant::now()));
     }
 
     pub fn saw_outage(&self, within: Duration) -> bool {

@@ -28,7 +28,7 @@ mod tests;
 
 pub(crate) use self::{
     clock::{Clock, WallClock},
-    lease::{LEASE_RENEWAL, Lease, LeaseWatch},
+    lease::{LEASE_RENEWAL, Lease, LeaseWatch, RENEWAL_RETRY},
     record::{Issued, Record},
     replica::Replica,
     stored::StoredRecord,

@@ -3,12 +3,9 @@
 //! These are pure changes to a value. [`Replica`](super::Replica) swaps the results into the store,
 //! and [`format`](super::format) says how they are written down.
 
-use super::{
-    failure::ReplicaFailure,
-    lease::{Lease, LeaseId},
-};
+use super::lease::{Lease, LeaseId};
 use crate::{
-    error::ErrorKind,
+    error::{ErrorKind, Report},
     policy::{
         Backoff, Budget, Correction, Fault, Now, Reason, Schedule, quota::Quota, refusal::Guesses,
     },
@@ -59,6 +56,25 @@ pub(crate) struct Issued {
     pub schedule: Schedule,
 }
 
+/// The record's note of the last failure that may have been one replica's own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ReplicaFailure {
+    pub at: Time,
+    /// The record's `retry_id` at the time. A later `retry_now` ends the spacing between tries.
+    pub retry_id: Option<u64>,
+    /// The token that was to be replaced. The note means nothing once that has happened.
+    pub token_serial: Option<i64>,
+    /// How many replicas have met a lost or unreadable reply, not counting rotations.
+    pub replicas_failed: u32,
+    /// How many of those had proven themselves before.
+    pub proven_replicas_failed: u32,
+    pub token_may_be_revoked: bool,
+    /// The token was expired or refused, so the replica asks any other to replace it.
+    pub token_is_needed: bool,
+    /// `None` if the replica died.
+    pub error: Option<Report>,
+}
+
 /// How many of the requests that a replica made during one store outage have been counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Merge {
@@ -103,6 +119,36 @@ impl Record {
             backoff.fault == Fault::OverQuota
                 || matches!(backoff.error.kind, ErrorKind::SecretRejected | ErrorKind::Server)
         })
+    }
+
+    /// Whether Clear may have issued a token that nobody received, which revoked the one in the record.
+    pub fn token_may_be_revoked(&self) -> bool {
+        // Version 0.1.0 stores a lost reply as the fleet's back-off, and writes no note.
+        let old_style = self.backoff.as_ref().filter(|_| self.fleet_backoff().is_none());
+        old_style.is_some_and(|(backoff, _)| backoff.fault.may_have_revoked())
+            || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
+    }
+
+    /// A note for a request whose reply nobody will ever read.
+    pub(super) fn abandoned_request(&self, now: Time) -> ReplicaFailure {
+        ReplicaFailure { token_may_be_revoked: true, ..self.next_failure(now) }
+    }
+
+    /// A note for a failure at `now`, which keeps what is known from earlier ones.
+    pub(super) fn next_failure(&self, now: Time) -> ReplicaFailure {
+        ReplicaFailure {
+            at: now,
+            retry_id: self.retry_id,
+            token_serial: self.token_serial(),
+            token_is_needed: false,
+            error: None,
+            ..self.open_failure().cloned().unwrap_or_default()
+        }
+    }
+
+    /// The last failure, unless a token has come since.
+    pub(super) fn open_failure(&self) -> Option<&ReplicaFailure> {
+        self.last_failure.as_ref().filter(|note| note.token_serial == self.token_serial())
     }
 
     /// Takes the lease, and counts the request. Counting comes before sending, so that a replica

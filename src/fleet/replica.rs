@@ -6,14 +6,13 @@
 
 use super::{
     Clock, Issued, Lease, Record, StoredRecord,
-    failure::OwnRequests,
-    lease::{LEASE_OVERDUE, LONGEST_LEASE_WRITE},
+    lease::{LEASE_OVERDUE, LONGEST_LEASE_WRITE, LeaseId},
     record::Outcome,
 };
 use crate::{
     error::{Error, ErrorKind, Failure},
     policy::{
-        Budget, Correction, Fault, Now, Reason,
+        Backoff, Budget, Correction, Fault, Now, Reason,
         quota::Quota,
         refusal::{Established, QUIET_PERIOD},
     },
@@ -37,6 +36,26 @@ pub(crate) struct Replica {
     unsaved: Option<(Lease, Outcome, Option<Correction>)>,
     /// Present during a store outage that [`StoreOutage::Continue`](crate::StoreOutage) works through.
     offline: Option<Offline>,
+}
+
+/// What one process remembers of its own token requests. A restart forgets it.
+#[derive(Default)]
+pub(super) struct OwnRequests {
+    pub has_got_token: bool,
+    /// Its own back-off, and the serial of the token that it failed to replace.
+    pub backoff: Option<(Backoff, Option<i64>)>,
+    /// The lease under which it last set the fleet's back-off.
+    pub fleet_backoff: Option<LeaseId>,
+    retry_id: Option<u64>,
+}
+
+impl OwnRequests {
+    /// Ends its back-off if any replica has called `retry_now` since the last look.
+    fn obey_retry(&mut self, record: &Record) {
+        if record.retry_id.is_some() && record.retry_id != self.retry_id {
+            (self.backoff, self.retry_id) = (None, record.retry_id);
+        }
+    }
 }
 
 struct Offline {

@@ -1,11 +1,15 @@
 //! Replicas on one store, and each way in which the store or a replica can fail.
 
+use std::time::Duration;
+
 use clear_auth::{ErrorKind, State};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{
-    DAY, HOUR, MINUTE, SECOND, logs,
+    DAY, HOUR, MINUTE, SECOND,
+    background::{Background, background},
+    logs,
     model::{Fault, Model},
     ms,
     replica::Replica,
@@ -226,6 +230,53 @@ async fn an_idle_replica_that_sees_a_lease_late_still_takes_over_within_twenty_s
         assert_eq!(idle.tokens.status().state(), State::Refreshing);
         sleep(SECOND * 6).await;
         assert_eq!(idle.tokens.status().state(), State::Ready, "{since_its_last_look}");
+    }
+}
+
+/// How long the store works, and how long it then fails, over and over.
+const BLIPS: [(u64, u64); 6] =
+    [(9000, 1000), (4000, 1000), (2000, 1000), (8000, 2000), (1900, 100), (12_000, 3000)];
+
+fn blipping(store: &ModelStore, up: Duration, down: Duration) -> Background {
+    let store = store.clone();
+    background(async move {
+        loop {
+            sleep(up).await;
+            store.set(Health::Down);
+            sleep(down).await;
+            store.set(Health::Up);
+        }
+    })
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_holder_is_taken_over_although_the_store_keeps_dropping_out() {
+    for (up, down) in BLIPS {
+        let (model, store, holder) = world();
+        assert!(timeout(ms(30), holder.tokens.token()).await.is_err());
+        holder.kill();
+
+        let _blips = blipping(&store, ms(up), ms(down));
+        let other = Replica::new(&model, &store).tokens;
+        let recovery = timeout(SECOND * 45, model.recovery(&other, SECOND)).await;
+        assert_eq!((recovery.is_ok(), model.requests()), (true, 2), "{up} ms up, {down} ms down");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_live_holder_keeps_its_lease_although_the_store_keeps_dropping_out() {
+    for (up, down) in BLIPS {
+        // In some of these, the store is down each time that a renewal is due.
+        for offset in (0..up).step_by(300) {
+            let (model, store, holder) = world();
+            model.state().reply_delay = SECOND * 55;
+            let _blips = blipping(&store, ms(up), ms(down));
+            sleep(ms(offset)).await;
+            assert!(timeout(ms(30), holder.tokens.token()).await.is_err());
+
+            model.recovery(&Replica::new(&model, &store).tokens, SECOND).await;
+            assert_eq!(model.requests(), 1, "{up} ms up, {down} ms down, from {offset} ms");
+        }
     }
 }
 

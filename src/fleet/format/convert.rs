@@ -3,7 +3,11 @@
 use super::{Budget, Detail, Error, Fault, Hold, Kind, LastFailure, Merge, Record, Route, Token};
 use crate::{
     error::{ErrorDetail, ErrorKind, Report},
-    fleet::{self, failure::ReplicaFailure, lease::LeaseId, record},
+    fleet::{
+        self,
+        lease::LeaseId,
+        record::{self, ReplicaFailure},
+    },
     policy::{
         self, Backoff, Schedule,
         refusal::{Guesses, RouteGuesses, RouteId, RouteKey},

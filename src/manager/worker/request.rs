@@ -13,7 +13,7 @@ use super::publisher::Publisher;
 use crate::{
     api::endpoint::{Expiry, Grant},
     error::{Error, ErrorKind, Failure},
-    fleet::{Issued, LEASE_RENEWAL, Lease, Replica},
+    fleet::{Issued, LEASE_RENEWAL, Lease, RENEWAL_RETRY, Replica},
     manager::shared::{Config, Shared},
     policy::{Reason, Schedule},
     telemetry::{self, Warnings},
@@ -75,13 +75,14 @@ pub(super) async fn run(
     saved
 }
 
-async fn renew_lease(replica: &mut Replica, lease: &Lease, mut renewed_at: Instant) -> Infallible {
+async fn renew_lease(replica: &mut Replica, lease: &Lease, leased_at: Instant) -> Infallible {
+    let mut next_renewal = leased_at + LEASE_RENEWAL;
     loop {
-        // Counted from the start of the last write, so that a slow store does not stretch the gap.
-        sleep_until(renewed_at + LEASE_RENEWAL).await;
-        renewed_at = Instant::now();
-        // A failure can be ignored: while the store is down, nobody can break the lease either.
-        let _ = replica.renew(lease).await;
+        sleep_until(next_renewal).await;
+        // Counted from the start of the write, so that a slow store does not stretch the gap.
+        let started = Instant::now();
+        let is_renewed = replica.renew(lease).await.is_ok();
+        next_renewal = started + if is_renewed { LEASE_RENEWAL } else { RENEWAL_RETRY };
     }
 }
 
