@@ -117,3 +117,47 @@ async fn a_credential_in_two_places_is_refused() {
     assert_eq!(run(&mut group.command("token --workspace pune")).await.code, 2);
     assert_eq!(group.token_requests(), [0, 0]);
 }
+
+#[tokio::test]
+async fn a_workspace_with_its_own_credential_takes_no_other_from_the_top() {
+    let group = Group::start(&["pune"]).await;
+    let (secret, token) = ("client_secret_file = 'pune.secret'", "access_token = 'hunter2'");
+    let keys = "key_files = { erp = 'pune.erp' }";
+    let cases = [
+        (keys, secret.to_owned(), "own client_secret_file, so it must not take key_files"),
+        (keys, token.to_owned(), "own access_token, so it must not take key_files"),
+        (token, format!("{secret}\n{keys}"), "must not take access_token"),
+        (secret, format!("{token}\n{keys}"), "must not take client_secret_file"),
+    ];
+    let base_url = format!("base_url = '{}'", group["pune"].url());
+    for (top, own, problem) in cases {
+        group.configure(&format!("{base_url}\n{top}\n[workspaces.pune]\n{own}"));
+        for command in ["serve --listen 0", "check", "token"] {
+            let ran = run(&mut group.command(command)).await;
+            assert!(ran.code == 2 && ran.stderr.contains(problem), "{problem}: {ran:?}");
+            assert!(ran.stderr.contains("from the top to the [workspaces.NAME]"), "{ran:?}");
+        }
+    }
+    assert_eq!(group.token_requests(), [0]);
+}
+
+#[tokio::test]
+async fn a_file_grows_from_one_workspace_to_several_and_no_key_changes_its_company() {
+    let group = Group::start(&["delhi", "pune"]).await;
+    let (delhi, key) = (group.section("delhi"), Group::key("delhi"));
+    let alone = delhi.split_once('\n').unwrap().1;
+    let pune = group.section("pune").replace("key_files", "# key_files");
+    group.configure(alone);
+    let gateway = group.gateway("").await;
+    assert_eq!(gateway.whose(&key).await, "delhi");
+
+    group.configure(&format!("{alone}{pune}"));
+    gateway.logs("must not take key_files from the top").await;
+    assert_eq!(gateway.whose(&key).await, "delhi");
+
+    group.configure(&format!("{delhi}{pune}"));
+    gateway.logs("workspace `pune`: added").await;
+    let new_key = gateway.key(group["pune"].secret()).await;
+    assert_eq!([gateway.whose(&key).await, gateway.whose(&new_key).await], ["delhi", "pune"]);
+    assert_eq!(group.token_requests(), [1, 1]);
+}

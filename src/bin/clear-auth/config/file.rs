@@ -64,6 +64,7 @@ fn definition(
         return Err(fail("it must be a table that starts with [workspaces.NAME]".to_owned()));
     };
     check_field_names(&own).map_err(|problem| fail(format!("it has {problem}")))?;
+    check_inheritance(&own, defaults).map_err(fail)?;
 
     let mut fields = defaults.clone();
     for pair in ALTERNATIVES.iter().filter(|pair| pair.iter().any(|it| own.contains_key(*it))) {
@@ -82,6 +83,40 @@ fn definition(
         }
     }
     Ok(Definition { name, origin: Origin::File, fields, key_files, key: None })
+}
+
+/// A file for one company has its credentials at the top. When a second company's table is added
+/// below them, they would become that company's defaults, and the first company's programs would
+/// call Clear as the second.
+fn check_inheritance(own: &Table, top: &Table) -> Result<(), String> {
+    let Some(own_field) = ALTERNATIVES.as_flattened().iter().find(|field| is_set(own, field))
+    else {
+        return Ok(());
+    };
+    let groups = ALTERNATIVES.iter().map(|pair| &pair[..]).chain([&[KEY_FILES][..]]);
+    let set_at_top =
+        |group: &[&'static str]| group.iter().copied().find(|field| is_set(top, field));
+    let is_inherited = |group: &&[&str]| !group.iter().any(|field| own.contains_key(*field));
+    let taken: Vec<_> = groups.clone().filter(is_inherited).filter_map(set_at_top).collect();
+    if taken.is_empty() {
+        return Ok(());
+    }
+    Err(format!(
+        "it has its own {own_field}, so it must not take {} from the top of the file, where they may \
+         be another company's; move {} from the top to the [workspaces.NAME] that they belong to",
+        taken.join(" and "),
+        groups.filter_map(set_at_top).collect::<Vec<_>>().join(" and "),
+    ))
+}
+
+/// Empty text and an empty table count as unset.
+fn is_set(table: &Table, field: &str) -> bool {
+    match table.get(field) {
+        None => false,
+        Some(Value::String(text)) => tidy(text).is_some(),
+        Some(Value::Object(entries)) => !entries.is_empty(),
+        Some(_) => true,
+    }
 }
 
 fn key_files(value: Option<Value>, folder: &Path) -> Result<BTreeMap<String, String>, String> {
