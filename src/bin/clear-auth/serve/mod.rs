@@ -15,27 +15,13 @@
 //! In the background, [`reload`] watches the files and has the [`loader`] build new routes. This
 //! module starts all of that, and stops it in an order that loses no request and no token.
 
-mod access;
-mod changes;
-mod connection;
-mod events;
-mod forward;
-mod gateway;
-mod headers;
-mod health;
-mod listener;
-mod loader;
-mod log;
-mod monitoring;
-mod open_sessions;
+mod observe;
 mod options;
+mod proxy;
 mod reload;
 mod reply;
-mod routes;
-mod session;
-mod tls;
-mod token_path;
-mod workspace;
+mod server;
+mod workspaces;
 
 use std::{
     future::pending,
@@ -48,15 +34,12 @@ use tokio::time::timeout;
 
 pub use self::options::Options;
 use self::{
-    access::Style,
-    gateway::{Gateway, Monitor},
-    listener::Listener,
-    loader::Loader,
-    log::Log,
-    open_sessions::OpenSessions,
+    observe::{access::Style, events, log::Log},
     options::LogFormat,
-    reload::Reloader,
-    tls::Certificate,
+    proxy::gateway::{Gateway, Monitor},
+    reload::{Loader, Reloader},
+    server::{Certificate, listener::Listener},
+    workspaces::OpenSessions,
 };
 use crate::{
     config::variables,
@@ -80,7 +63,7 @@ async fn serve(options: &Options, log: &Log) -> Result<(), Failure> {
     let (mut signals, hangup) = (Signals::catch()?, Hangup::catch()?);
     check_variables(options)?;
     let style = Style { json: options.log_format == LogFormat::Json, probes: options.log_probes };
-    let gateway = Arc::new(Gateway::new(log.clone(), style)?);
+    let gateway = Arc::new(Gateway::new(log.clone(), style, options.upstream_timeout)?);
     let (certificate, sessions) = (Certificate::new(options), Arc::<OpenSessions>::default());
     let (loader, routes) = (Loader::new(options), gateway.routes.clone());
     let reloader = Reloader::new(loader, certificate.clone(), routes, sessions.clone());

@@ -2,7 +2,7 @@
 //!
 //! A session that a reload has removed may still serve requests under way, and those may need a new
 //! token. It may also have a token request in flight, whose token is the only live one and must be
-//! saved. So it is not dropped with its routes. It stays here until its last request has ended.
+//! saved. So it is not dropped with its table. It stays here until its last request has ended.
 
 use std::{
     collections::HashSet,
@@ -12,7 +12,7 @@ use std::{
 
 use tokio::task::JoinSet;
 
-use super::{routes::Routes, session::Session};
+use super::{session::Session, table::KeyTable};
 use crate::failure::Failure;
 
 #[derive(Default)]
@@ -29,7 +29,7 @@ struct State {
 
 impl OpenSessions {
     /// Takes in the sessions of `new` that `old` did not have.
-    pub fn open(&self, old: &Routes, new: &Routes) {
+    pub fn open(&self, old: &KeyTable, new: &KeyTable) {
         let old_sessions = || old.workspaces.values().flat_map(|it| it.sessions());
         let known: HashSet<_> = old_sessions().map(Arc::as_ptr).collect();
         let holding = old_sessions().filter(|it| it.holds_token());
@@ -55,7 +55,7 @@ impl OpenSessions {
         }
     }
 
-    /// Shuts down the sessions that neither the routes nor a request still refers to.
+    /// Shuts down the sessions that neither the table nor a request still refers to.
     pub fn close_unused(&self) {
         let State { open, closing, .. } = &mut *self.state();
         open.retain(|session| {

@@ -6,8 +6,9 @@ use http::Request;
 
 use super::Upload;
 use crate::serve::{
-    access::{AccessLog, Caller, Entry},
+    observe::access::{AccessLog, Entry},
     reply::{Answer, Refusal},
+    workspaces::Caller,
 };
 
 /// Answers the requests that arrive on a listener's connections.

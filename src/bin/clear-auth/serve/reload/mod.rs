@@ -1,8 +1,11 @@
 //! Keeps the running gateway in step with its files.
 //!
 //! Once a second, [`Reloader`] looks at the config file, the secret and key files and the listener's
-//! certificate. After a change, or on SIGHUP, it has the [`Loader`] build new routes and swaps them
+//! certificate. After a change, or on SIGHUP, it has the [`Loader`] build new table and swaps them
 //! in. A file that cannot be used is logged, and what was loaded last stays in use.
+
+mod changes;
+mod loader;
 
 use std::{
     collections::HashSet,
@@ -18,8 +21,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+pub use self::loader::Loader;
 use super::{
-    changes, loader::Loader, open_sessions::OpenSessions, routes::Routes, tls::Certificate,
+    server::Certificate,
+    workspaces::{KeyTable, OpenSessions},
 };
 use crate::{failure::Failure, signals::Hangup};
 
@@ -39,7 +44,7 @@ const POLLS_PER_RETRY: u64 = 10;
 pub struct Reloader {
     loader: Loader,
     certificate: Option<Certificate>,
-    routes: Arc<ArcSwap<Routes>>,
+    table: Arc<ArcSwap<KeyTable>>,
     sessions: Arc<OpenSessions>,
     /// What the last reload could not use. Each problem is logged once.
     problems: HashSet<String>,
@@ -57,10 +62,10 @@ impl Reloader {
     pub fn new(
         loader: Loader,
         certificate: Option<Certificate>,
-        routes: Arc<ArcSwap<Routes>>,
+        table: Arc<ArcSwap<KeyTable>>,
         sessions: Arc<OpenSessions>,
     ) -> Self {
-        Self { loader, certificate, routes, sessions, problems: HashSet::new() }
+        Self { loader, certificate, table, sessions, problems: HashSet::new() }
     }
 
     /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
@@ -88,9 +93,9 @@ impl Reloader {
     }
 
     fn load_first(&mut self) -> Result<(), Failure> {
-        let routes = self.loader.load(&Routes::default())?;
+        let table = self.loader.load(&KeyTable::default())?;
         self.certificate.iter().try_for_each(|it| it.load(&mut self.loader.files))?;
-        self.publish(routes);
+        self.publish(table);
         self.set_gauge();
         Ok(())
     }
@@ -104,7 +109,7 @@ impl Reloader {
         let is_due = is_hangup
             || self.wait_for_changes()
             || (may_retry && !self.problems.is_empty())
-            || self.routes.load().workspaces.values().any(|it| it.has_finished_handover());
+            || self.table.load().workspaces.values().any(|it| it.has_finished_handover());
         if is_due {
             self.reload();
         }
@@ -126,16 +131,16 @@ impl Reloader {
     }
 
     fn reload(&mut self) {
-        let (old, mut problems) = (self.routes.load_full(), HashSet::new());
+        let (old, mut problems) = (self.table.load_full(), HashSet::new());
         self.loader.files.start_over();
         let mut report = |failure: &Failure| {
             let problem = &failure.message;
             problems.insert(format!("{problem}; the last good configuration stays in use"));
         };
         let loaded = self.loader.load(&old).inspect_err(&mut report);
-        if let Ok(routes) = loaded.or_else(|_| self.loader.load_last_good(&old).inspect_err(report))
+        if let Ok(table) = loaded.or_else(|_| self.loader.load_last_good(&old).inspect_err(report))
         {
-            self.publish(routes);
+            self.publish(table);
         }
         if let Some(Err(failure)) =
             self.certificate.as_ref().map(|it| it.load(&mut self.loader.files))
@@ -153,9 +158,9 @@ impl Reloader {
         self.problems = problems;
     }
 
-    fn publish(&self, routes: Routes) {
-        let new = Arc::new(routes);
-        let old = self.routes.swap(new.clone());
+    fn publish(&self, table: KeyTable) {
+        let new = Arc::new(table);
+        let old = self.table.swap(new.clone());
         self.sessions.open(&old, &new);
         changes::log(&old, &new);
     }

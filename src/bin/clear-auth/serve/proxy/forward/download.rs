@@ -12,7 +12,7 @@ use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
 use super::silence::Silence;
-use crate::serve::{connection::Upload, headers};
+use crate::serve::{proxy::headers, server::connection::Upload};
 
 pub struct Download {
     body: ResponseBody,

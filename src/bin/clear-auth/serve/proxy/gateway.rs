@@ -7,23 +7,25 @@ use clear_auth::Error;
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use serde_json::json;
 
-use super::{
-    access::{AccessLog, Style},
-    connection::{Exchange, Handler, Upload},
-    headers,
-    log::Log,
-    monitoring::{Audience, Monitoring, Page},
-    reply::{Answer, Outcome, Refusal},
-    routes::{Route, Routes},
-    session::Session,
-};
+use super::{forward::Forwarder, headers};
 use crate::failure::Failure;
+use crate::serve::{
+    observe::{
+        access::{AccessLog, Style},
+        log::Log,
+        monitoring::{Audience, Monitoring, Page},
+    },
+    reply::{Answer, Outcome, Refusal},
+    server::connection::{Exchange, Handler, Upload},
+    workspaces::{Access, KeyTable, Session},
+};
 
 /// Answers on the main address.
 pub struct Gateway {
-    pub routes: Arc<ArcSwap<Routes>>,
+    pub routes: Arc<ArcSwap<KeyTable>>,
     pub monitoring: Monitoring,
     access: Arc<AccessLog>,
+    upstream_timeout: std::time::Duration,
 }
 
 /// Answers on `--monitor-listen`, where nothing is forwarded and no key is given out.
@@ -31,13 +33,17 @@ pub struct Monitor(pub Arc<Gateway>);
 
 impl Gateway {
     /// It has no routes until a [`Reloader`](super::reload::Reloader) gives it some.
-    pub fn new(log: Log, style: Style) -> Result<Self, Failure> {
+    pub fn new(
+        log: Log,
+        style: Style,
+        upstream_timeout: std::time::Duration,
+    ) -> Result<Self, Failure> {
         // First, so that every metric finds the recorder.
         let monitoring = Monitoring::install()?;
-        let routes = Arc::<ArcSwap<Routes>>::default();
+        let routes = Arc::<ArcSwap<KeyTable>>::default();
         let for_log = routes.clone();
         let access = AccessLog::new(log, style, move |text| for_log.load().has_credential_in(text));
-        Ok(Self { routes, monitoring, access })
+        Ok(Self { upstream_timeout, routes, monitoring, access })
     }
 
     /// The token endpoint: gives a key to a program that shows the secret, or a key in its place.
@@ -52,7 +58,9 @@ impl Gateway {
             let routes = self.routes.load();
             let route = routes.for_secret(shown).or_else(|| routes.for_key(shown));
             // Answer with the route's key and not with the header's value, which may be the secret.
-            let admitted = route.and_then(|it| Some((admit(it, exchange)?, it.key.clone())));
+            let admitted = route.and_then(|it| {
+                Some((admit(it, exchange)?, String::from_utf8_lossy(it.key()).into_owned()))
+            });
             admitted.ok_or(Refusal::SecretRejected)?
         };
         if request.method() != Method::GET {
@@ -109,8 +117,10 @@ impl Handler for Gateway {
         // A slow request must not keep the routes alive, and with them every workspace that a reload removes.
         drop(routes);
         let (session, key) = admitted.ok_or(Refusal::NoKey)?;
-        let answer = session.forwarder.forward(request, exchange.is_tls, &key).await;
-        session.note_outcome(&answer);
+        let answer = Forwarder { session: &session, upstream_timeout: self.upstream_timeout }
+            .forward(request, exchange.is_tls, &key)
+            .await;
+        session.note_outcome(matches!(answer, Err(Refusal::NoToken(_))));
         answer
     }
 }
@@ -137,9 +147,9 @@ impl Handler for Monitor {
 /// Gives the route, and the key that led to it. The key may come in either token header, or in the
 /// secret's. A request with keys of two workspaces is refused, because it could be meant for either.
 fn route_by_key<'a>(
-    routes: &'a Routes,
+    routes: &'a KeyTable,
     headers: &'a HeaderMap,
-) -> Option<(&'a Route, &'a HeaderValue)> {
+) -> Option<(&'a Access, &'a HeaderValue)> {
     let mut found = headers::credentials(headers)
         .filter_map(|key| Some((routes.for_key(key.as_bytes())?, key)));
     let (route, key) = found.next()?;
@@ -147,10 +157,10 @@ fn route_by_key<'a>(
 }
 
 /// Names the caller in the log, and gives the session that serves it.
-fn admit(route: &Route, exchange: &mut Exchange) -> Option<Arc<Session>> {
+fn admit(route: &Access, exchange: &mut Exchange) -> Option<Arc<Session>> {
     let session = route.session()?.clone();
-    if let Some(caller) = &route.caller {
-        exchange.identify(caller);
+    if route.caller.is_named {
+        exchange.identify(&route.caller);
     }
     Some(session)
 }

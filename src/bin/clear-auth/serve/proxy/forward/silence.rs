@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::serve::connection::{TICK, Upload};
+use crate::serve::server::connection::{TICK, Upload};
 
 /// One wait for Clear. It must be polled by the task of the client's connection.
 pub struct Silence {

@@ -1,6 +1,6 @@
 //! Finds the workspace for the secret or key that a program shows.
 //!
-//! [`Routes`] never changes. A reload builds a new one and swaps it in, while each request keeps
+//! [`KeyTable`] never changes. A reload builds a new one and swaps it in, while each request keeps
 //! the [`Session`] that it found. The session holds both the token and the host, so no reload can
 //! pair one workspace's token with another's request.
 
@@ -11,27 +11,21 @@ use std::{
 };
 
 use constant_time_eq::constant_time_eq;
-use smallvec::SmallVec;
 
 use super::{
-    access::Caller,
     session::Session,
     token_path::TokenPaths,
     workspace::{Binding, Workspace},
 };
 use crate::config::{Credentials, Key};
 
-/// A key up to this long is stored in the map itself, so a lookup allocates nothing and follows no
-/// pointer. A derived key has 72 characters, and Clear's sample token, which may serve as a key, has 103.
-const INLINE_KEY_LENGTH: usize = 104;
-
 #[derive(Default)]
-pub struct Routes {
+pub struct KeyTable {
     pub workspaces: BTreeMap<String, Arc<Workspace>>,
     pub token_paths: TokenPaths,
-    by_key: HashMap<Credential, Route>,
-    by_secret: HashMap<Credential, Route>,
-    by_old_secret: HashMap<Credential, Route>,
+    by_key: HashMap<Credential, Access>,
+    by_secret: HashMap<Credential, Access>,
+    by_old_secret: HashMap<Credential, Access>,
     /// Every credential, under its last `shortest` bytes.
     by_ending: HashMap<Vec<u8>, Vec<Vec<u8>>>,
     shortest: usize,
@@ -39,53 +33,51 @@ pub struct Routes {
 
 /// Where one credential leads.
 #[derive(Clone)]
-pub struct Route {
+pub struct Access {
     pub workspace: Arc<Workspace>,
-    /// The key itself or, for a secret, the key that it is exchanged for.
-    pub key: Arc<str>,
-    /// For the access log. `None` for the workspace that the variables define.
-    pub caller: Option<Arc<Caller>>,
+    pub caller: Arc<Caller>,
+    key: Credential,
     binding: Binding,
-    /// The workspace's session, unless it has two. This saves a request one step through memory.
-    only_session: Option<Arc<Session>>,
+}
+
+/// A workspace and one of its keys, by name.
+pub struct Caller {
+    pub workspace: Arc<str>,
+    pub key: Arc<str>,
+    /// False for the workspace that the variables define, whose log lines need no names.
+    pub is_named: bool,
 }
 
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
 /// caller how close a guess was.
-struct Credential(SmallVec<[u8; INLINE_KEY_LENGTH]>);
+#[derive(Clone)]
+struct Credential(Arc<[u8]>);
 
-impl Routes {
+impl KeyTable {
     pub fn new(workspaces: Vec<Workspace>) -> Self {
         let workspaces: Vec<_> = workspaces.into_iter().map(Arc::new).collect();
-        let mut routes = Self::default();
+        let mut table = Self::default();
         // The old keys go first, so that any which are still configured are overwritten.
-        workspaces.iter().for_each(|it| routes.add_old_credentials(it));
-        workspaces.iter().for_each(|it| routes.add_current_credentials(it));
-        routes.index_for_log(&workspaces);
+        workspaces.iter().for_each(|it| table.add_old_credentials(it));
+        workspaces.iter().for_each(|it| table.add_current_credentials(it));
+        table.index_for_log(&workspaces);
 
         let sessions = workspaces.iter().flat_map(|it| it.sessions());
-        routes.token_paths =
+        table.token_paths =
             TokenPaths::new(sessions.filter_map(|it| it.definition.text("token_url")));
-        routes.workspaces = workspaces.into_iter().map(|it| (it.name().to_owned(), it)).collect();
-        routes
+        table.workspaces = workspaces.into_iter().map(|it| (it.name().to_owned(), it)).collect();
+        table
     }
 
-    pub fn for_key(&self, shown: &[u8]) -> Option<&Route> {
+    pub fn for_key(&self, shown: &[u8]) -> Option<&Access> {
         self.by_key.get(&Credential::from(shown))
     }
 
     /// A secret is both old and current while only its token URL is changing.
-    pub fn for_secret(&self, shown: &[u8]) -> Option<&Route> {
+    pub fn for_secret(&self, shown: &[u8]) -> Option<&Access> {
         let shown = Credential::from(shown);
-        let old = self.by_old_secret.get(&shown).filter(|route| route.session().is_some());
+        let old = self.by_old_secret.get(&shown).filter(|access| access.session().is_some());
         old.or_else(|| self.by_secret.get(&shown))
-    }
-
-    pub fn callers(&self) -> impl Iterator<Item = &Arc<Caller>> {
-        let routes = [&self.by_key, &self.by_secret, &self.by_old_secret]
-            .into_iter()
-            .flat_map(HashMap::values);
-        routes.filter_map(|route| route.caller.as_ref())
     }
 
     /// Whether `text` holds any workspace's secret or key, and so must not be logged. The time that
@@ -106,11 +98,11 @@ impl Routes {
         for key in &current.keys {
             let is_kept = old.is_some_and(|old| old.keys.iter().any(|it| it.value == key.value));
             let binding = if is_kept { Binding::Kept } else { Binding::New };
-            self.add_key(Route::new(workspace, key, binding));
+            self.add_key(Access::new(workspace, key, binding));
         }
         if let Some((secret, key)) = current.secret.as_ref().zip(current.default_key()) {
             self.by_secret
-                .insert(secret.as_bytes().into(), Route::new(workspace, key, Binding::New));
+                .insert(secret.as_bytes().into(), Access::new(workspace, key, Binding::New));
         }
     }
 
@@ -119,14 +111,14 @@ impl Routes {
         let Some(key) = still_valid_default_key(old, &workspace.current.credentials) else {
             return;
         };
-        let route = Route::new(workspace, key, Binding::Old);
+        let access = Access::new(workspace, key, Binding::Old);
         self.by_old_secret
-            .extend(old.secret.iter().map(|it| (it.as_bytes().into(), route.clone())));
-        self.add_key(route);
+            .extend(old.secret.iter().map(|it| (it.as_bytes().into(), access.clone())));
+        self.add_key(access);
     }
 
-    fn add_key(&mut self, route: Route) {
-        self.by_key.insert(route.key.as_bytes().into(), route);
+    fn add_key(&mut self, access: Access) {
+        self.by_key.insert(access.key.clone(), access);
     }
 
     fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
@@ -151,27 +143,31 @@ fn still_valid_default_key<'a>(old: &'a Credentials, current: &Credentials) -> O
     old.default_key().filter(|key| !is_replaced(key))
 }
 
-impl Route {
+impl Access {
     fn new(workspace: &Arc<Workspace>, key: &Key, binding: Binding) -> Self {
-        let is_named = workspace.current.session.definition.is_from_file();
-        Self {
-            workspace: workspace.clone(),
-            key: key.value.as_str().into(),
-            caller: is_named.then(|| Caller::new(workspace.name(), &key.name)),
-            binding,
-            only_session: workspace.only_session().cloned(),
-        }
+        let caller = Caller {
+            workspace: workspace.name().into(),
+            key: key.name.as_str().into(),
+            is_named: workspace.current.session.definition.is_from_file(),
+        };
+        let key = key.value.as_bytes().into();
+        Self { workspace: workspace.clone(), key, caller: Arc::new(caller), binding }
     }
 
     /// `None` for an old credential, once the new secret has a token.
     pub fn session(&self) -> Option<&Arc<Session>> {
-        self.only_session.as_ref().or_else(|| self.workspace.session(self.binding))
+        self.workspace.session(self.binding)
+    }
+
+    /// The key itself or, for a secret, the key that it is exchanged for.
+    pub fn key(&self) -> &[u8] {
+        &self.key.0
     }
 }
 
 impl From<&[u8]> for Credential {
     fn from(bytes: &[u8]) -> Self {
-        Self(SmallVec::from_slice(bytes))
+        Self(bytes.into())
     }
 }
 

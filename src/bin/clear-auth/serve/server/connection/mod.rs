@@ -41,7 +41,7 @@ pub use self::{
     exchange::{Exchange, Handler},
     upload::Upload,
 };
-use super::{access::Entry, reply::Content};
+use crate::serve::{observe::access::Entry, reply::Content};
 
 /// The request line and the headers together.
 const MAX_HEAD: usize = 32 * 1024;

@@ -16,7 +16,7 @@ use tower::BoxError;
 
 use super::{Activity, activity::Phase};
 use crate::serve::{
-    access::Entry,
+    observe::access::Entry,
     reply::{Content, Outcome},
 };
 

@@ -13,8 +13,7 @@ use rustls::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::Options;
-use crate::{config::Files, failure::Failure};
+use crate::{config::Files, failure::Failure, serve::options::Options};
 
 /// Far more than any chain or key.
 const MAX_FILE: u64 = 4 * 1024 * 1024;

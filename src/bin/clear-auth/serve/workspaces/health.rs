@@ -1,18 +1,12 @@
-//! How each workspace is doing, for [`monitoring`](super::monitoring).
+//! How each workspace is doing, for the pages under `/-/`.
 //!
 //! A manager that has served a request knows its own status. One that has not would say `idle`
 //! even with its store down or its secret rejected, so for such a workspace the store is read.
 
-use std::{
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
-
-use clear_auth::{Error, ErrorKind, State, Status, TokenManager};
+use clear_auth::{ErrorKind, State, Status};
 use serde_json::{Value, json};
-use tokio::time::{Instant, timeout_at};
 
-use super::workspace::Workspace;
+use super::{stored_status::Freshness, workspace::Workspace};
 
 pub struct Health {
     /// The status of the session that serves the workspace.
@@ -22,23 +16,6 @@ pub struct Health {
     /// The status of a new secret that has no token yet.
     new_secret: Option<Status>,
 }
-
-/// How recent a status from the store must be, and how long the caller waits for one.
-#[derive(Clone, Copy)]
-pub struct Freshness {
-    pub max_age: Duration,
-    pub deadline: Instant,
-}
-
-/// The last answer of the store, for one session.
-#[derive(Default)]
-pub struct StoredStatus {
-    last: Arc<Mutex<Option<Reading>>>,
-    /// Locked during a read, so that any number of probes cause one.
-    reading: Arc<tokio::sync::Mutex<()>>,
-}
-
-type Reading = (Instant, Result<Status, Error>);
 
 impl Health {
     pub async fn of(workspace: &Workspace, freshness: Freshness) -> Self {
@@ -87,33 +64,5 @@ impl Health {
             }
         }
         json
-    }
-}
-
-impl StoredStatus {
-    /// `None` if the store has never answered.
-    ///
-    /// The read runs in a task of its own and outlasts the deadline. A store that is slower than a
-    /// probe's time limit then answers the next probe, instead of failing every probe.
-    async fn get(
-        &self,
-        tokens: &TokenManager,
-        freshness: Freshness,
-    ) -> Option<Result<Status, Error>> {
-        let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        if let Some((_, result)) = last().filter(|(at, _)| at.elapsed() < freshness.max_age) {
-            return Some(result);
-        }
-        if let Ok(reading) = self.reading.clone().try_lock_owned() {
-            let (tokens, last) = (tokens.clone(), self.last.clone());
-            tokio::spawn(async move {
-                let result = tokens.stored_status().await;
-                *last.lock().unwrap_or_else(PoisonError::into_inner) =
-                    Some((Instant::now(), result));
-                drop(reading);
-            });
-        }
-        let _ = timeout_at(freshness.deadline, self.reading.lock()).await;
-        last().map(|(_, result)| result)
     }
 }

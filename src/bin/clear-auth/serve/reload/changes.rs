@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{routes::Routes, workspace::Workspace};
+use crate::serve::workspaces::{KeyTable, Workspace};
 
 /// At the start `old` is empty, and only the warnings are logged.
-pub fn log(old: &Routes, new: &Routes) {
+pub fn log(old: &KeyTable, new: &KeyTable) {
     for (name, workspace) in &new.workspaces {
         let before = old.workspaces.get(name);
         match before {

@@ -69,11 +69,6 @@ impl Workspace {
         [&self.current].into_iter().chain(&self.previous).map(|it| &it.session)
     }
 
-    /// `None` during a handover.
-    pub fn only_session(&self) -> Option<&Arc<Session>> {
-        self.previous.is_none().then_some(&self.current.session)
-    }
-
     /// All credentials switch at the same moment. Otherwise a program could show the new secret,
     /// be given a kept key, and have its next request sent with the old secret's token.
     pub fn session(&self, binding: Binding) -> Option<&Arc<Session>> {

@@ -20,13 +20,11 @@ use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout_at};
 
-use super::{
-    health::{Freshness, Health},
-    reply::{Answer, Outcome},
-    routes::Routes,
-    workspace::Workspace,
-};
 use crate::failure::Failure;
+use crate::serve::{
+    reply::{Answer, Outcome},
+    workspaces::{Freshness, Health, KeyTable, Workspace},
+};
 
 /// For the time that requests wait for a token, in seconds.
 const WAIT_BUCKETS: [f64; 8] = [0.01, 0.05, 0.25, 1.0, 2.5, 5.0, 10.0, 30.0];
@@ -88,7 +86,7 @@ impl Page {
 }
 
 impl Audience<'_> {
-    fn may_see(self, name: &str, routes: &Routes) -> bool {
+    fn may_see(self, name: &str, routes: &KeyTable) -> bool {
         match self {
             Self::Program(own) if routes.workspaces.len() > 1 => {
                 own.is_some_and(|it| it.name() == name)
@@ -123,7 +121,7 @@ impl Monitoring {
         self.stopping.store(true, Relaxed);
     }
 
-    pub async fn answer(&self, page: Page, routes: &Routes, audience: Audience<'_>) -> Answer {
+    pub async fn answer(&self, page: Page, routes: &KeyTable, audience: Audience<'_>) -> Answer {
         let plain = |status, text: &str| {
             Answer::own(Outcome::Monitoring, status, "text/plain", format!("{text}\n"))
         };
@@ -146,7 +144,7 @@ impl Monitoring {
         }
     }
 
-    async fn metrics(&self, routes: &Routes, audience: Audience<'_>) -> String {
+    async fn metrics(&self, routes: &KeyTable, audience: Audience<'_>) -> String {
         let visible = routes.workspaces.values().filter(|it| audience.may_see(it.name(), routes));
         let healths = healths(visible, routes).await;
 
@@ -163,7 +161,6 @@ impl Monitoring {
         }
         // This also leaves out the series of removed workspaces, which would keep alerts firing.
         let names: HashSet<&str> = healths.iter().map(|it| it.status.name()).collect();
-        routes.callers().for_each(|caller| caller.publish());
         let recorded = self.metrics.render();
         let lines = recorded.split_inclusive('\n');
         text.push('\n');
@@ -176,7 +173,7 @@ impl Monitoring {
 
 /// The gateway is ready if any workspace can be served. One company's fault must not take the
 /// gateway away from the others.
-async fn is_ready(routes: &Routes) -> bool {
+async fn is_ready(routes: &KeyTable) -> bool {
     let freshness = freshness(routes, READY_WAIT);
     let probes: Vec<_> = routes.workspaces.values().map(|it| can_serve(it, freshness)).collect();
     stream::iter(probes).buffer_unordered(PROBED_AT_ONCE).any(std::future::ready).await
@@ -197,7 +194,7 @@ async fn can_serve(workspace: &Workspace, freshness: Freshness) -> bool {
     matches!(timeout_at(freshness.deadline, token).await, Ok(Ok(_)))
 }
 
-async fn status(routes: &Routes, audience: Audience<'_>) -> Value {
+async fn status(routes: &KeyTable, audience: Audience<'_>) -> Value {
     let healths = healths(routes.workspaces.values(), routes).await;
     if let [only] = &healths[..] {
         return only.to_json();
@@ -210,13 +207,13 @@ async fn status(routes: &Routes, audience: Audience<'_>) -> Value {
 
 async fn healths(
     workspaces: impl Iterator<Item = &Arc<Workspace>>,
-    routes: &Routes,
+    routes: &KeyTable,
 ) -> Vec<Health> {
     let freshness = freshness(routes, STATUS_WAIT);
     join_all(workspaces.map(|it| Health::of(it, freshness))).await
 }
 
-fn freshness(routes: &Routes, wait: Duration) -> Freshness {
+fn freshness(routes: &KeyTable, wait: Duration) -> Freshness {
     let max_age = MAX_AGE_PER_WORKSPACE * routes.workspaces.len() as u32;
     Freshness { max_age, deadline: Instant::now() + wait }
 }

@@ -1,8 +1,8 @@
-//! Builds the gateway's [`Routes`] from the configuration, at the start and for each reload.
+//! Builds the gateway's [`KeyTable`] from the configuration, at the start and for each reload.
 //!
 //! A reload keeps the session of every workspace whose settings and secret are unchanged, so it
 //! costs no token and no connection. It takes effect whole or not at all. Loading reads files, and
-//! so runs on a thread of its own; [`reload`](super::reload) decides when.
+//! so runs on a thread of its own; the [`Reloader`](super::Reloader) decides when.
 
 use std::{
     collections::HashMap,
@@ -11,26 +11,24 @@ use std::{
     sync::Arc,
 };
 
-use clear_auth::Token;
+use clear_auth::{ConnectionPool, Token};
 use http::Uri;
 
-use super::{
-    Options,
-    forward::Upstream,
-    routes::Routes,
-    session::{Account, Session},
-    workspace::{Generation, Workspace},
-};
 use crate::{
     config::{self, Credentials, Definition, Files, Owners, Stores},
     failure::Failure,
+    serve::{
+        options::Options,
+        workspaces::{Account, Generation, KeyTable, Session, Workspace},
+    },
 };
 
 pub struct Loader {
     pub files: Files,
     config: Option<PathBuf>,
     listen: SocketAddr,
-    upstream: Upstream,
+    /// The connections to Clear, which all workspaces share.
+    pool: ConnectionPool,
     /// The last configuration that could be loaded.
     definitions: Vec<Definition>,
     /// The account that each configured `access_token` was first seen with. When the secret or the URL
@@ -38,9 +36,9 @@ pub struct Loader {
     initial_token_owners: HashMap<String, Account>,
 }
 
-/// What a load can take over from the routes that are in use.
+/// What a load can take over from the table that are in use.
 struct Reusable<'a> {
-    routes: &'a Routes,
+    table: &'a KeyTable,
     by_account: HashMap<&'a Account, &'a Session>,
     stores: Stores,
 }
@@ -51,26 +49,26 @@ impl Loader {
             files: Files::default(),
             config: options.config.clone(),
             listen: options.listen,
-            upstream: Upstream::new(options.upstream_timeout),
+            pool: ConnectionPool::new(),
             definitions: Vec::new(),
             initial_token_owners: HashMap::new(),
         }
     }
 
-    pub fn load(&mut self, old: &Routes) -> Result<Routes, Failure> {
+    pub fn load(&mut self, old: &KeyTable) -> Result<KeyTable, Failure> {
         let definitions = config::load(self.config.as_deref(), &mut self.files)?;
-        let routes = self.routes(&definitions, old)?;
+        let table = self.table(&definitions, old)?;
         self.definitions = definitions;
         self.files.forget_unread();
-        Ok(routes)
+        Ok(table)
     }
 
     /// Follows the secret and key files of the last good config file, while today's is unusable.
-    pub fn load_last_good(&mut self, old: &Routes) -> Result<Routes, Failure> {
-        self.routes(&self.definitions.clone(), old)
+    pub fn load_last_good(&mut self, old: &KeyTable) -> Result<KeyTable, Failure> {
+        self.table(&self.definitions.clone(), old)
     }
 
-    fn routes(&mut self, definitions: &[Definition], old: &Routes) -> Result<Routes, Failure> {
+    fn table(&mut self, definitions: &[Definition], old: &KeyTable) -> Result<KeyTable, Failure> {
         let (mut reusable, mut owners) = (Reusable::from(old), Owners::default());
         let mut generations = Vec::with_capacity(definitions.len());
         for definition in definitions {
@@ -101,7 +99,7 @@ impl Loader {
             let previous = before.map(|it| it.serving()).filter(is_still_ours);
             Workspace::new(current, previous)
         };
-        Ok(Routes::new(generations.into_iter().map(workspace).collect()))
+        Ok(KeyTable::new(generations.into_iter().map(workspace).collect()))
     }
 
     fn generation(
@@ -118,7 +116,7 @@ impl Loader {
                 // With the token that is already in use, even a move to a new store costs none.
                 let held = reusable.by_account.get(&account).and_then(|it| it.held_token());
                 let (token, stores) = (held.or(configured_token), &mut reusable.stores);
-                Arc::new(Session::new(definition, account, token, stores, &self.upstream)?)
+                Arc::new(Session::new(definition, account, token, stores, &self.pool)?)
             }
         };
         if leads_to(session.tokens.base_url(), self.listen) {
@@ -139,10 +137,10 @@ impl Loader {
     }
 }
 
-impl<'a> From<&'a Routes> for Reusable<'a> {
-    fn from(routes: &'a Routes) -> Self {
-        let mut reusable = Self { routes, by_account: HashMap::new(), stores: Stores::default() };
-        for session in routes.workspaces.values().flat_map(|it| it.sessions()) {
+impl<'a> From<&'a KeyTable> for Reusable<'a> {
+    fn from(table: &'a KeyTable) -> Self {
+        let mut reusable = Self { table, by_account: HashMap::new(), stores: Stores::default() };
+        for session in table.workspaces.values().flat_map(|it| it.sessions()) {
             reusable.by_account.insert(&session.account, session);
             reusable.stores.add(&session.definition, &session.tokens);
         }
@@ -152,7 +150,7 @@ impl<'a> From<&'a Routes> for Reusable<'a> {
 
 impl Reusable<'_> {
     fn session(&self, definition: &Definition, account: &Account) -> Option<Arc<Session>> {
-        let mut sessions = self.routes.workspaces.get(&definition.name)?.sessions();
+        let mut sessions = self.table.workspaces.get(&definition.name)?.sessions();
         sessions
             .find(|it| it.account == *account && it.definition.has_same_settings(definition))
             .cloned()

@@ -14,11 +14,10 @@ use metrics::Gauge;
 use tokio::{net::TcpListener, task::JoinSet};
 
 use super::{
-    Options,
     connection::{Connection, Handler},
     tls::Certificate,
 };
-use crate::failure::Failure;
+use crate::{failure::Failure, serve::options::Options};
 
 /// Connections past the limit that are kept briefly, to be told so. Any more are closed at once.
 const OVERFLOW: usize = 128;

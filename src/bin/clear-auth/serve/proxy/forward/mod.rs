@@ -10,7 +10,7 @@ mod silence;
 
 use std::{future::poll_fn, io, mem, pin::pin, task::Poll, time::Duration};
 
-use clear_auth::{Client, ConnectionPool, Error, ErrorKind, ResponseBody, TokenManager};
+use clear_auth::{Error, ErrorKind, ResponseBody};
 use http::{
     HeaderValue, Request, Response, StatusCode, Uri, Version,
     header::{EXPECT, HOST, TRAILER},
@@ -25,50 +25,21 @@ use self::{
     links::{Front, Origin},
     silence::Silence,
 };
-use super::{
-    connection::Upload,
-    headers,
+use super::headers;
+use crate::serve::{
     reply::{Answer, Outcome, Refusal, Sent},
+    server::connection::Upload,
+    workspaces::{REPLAY_LIMIT, Session},
 };
-use crate::failure::Failure;
 
-/// The most of a body that is kept for the retry after a 401.
-const REPLAY_LIMIT: usize = 16 * 1024 * 1024;
 const CONTINUE: HeaderValue = HeaderValue::from_static("100-continue");
 
-/// What all workspaces have in common on the way to Clear. A gateway keeps one across reloads.
-pub struct Upstream {
-    pool: ConnectionPool,
-    upstream_timeout: Duration,
+pub struct Forwarder<'a> {
+    pub session: &'a Session,
+    pub upstream_timeout: Duration,
 }
 
-/// Sends requests to one base URL, with the token of one secret.
-pub struct Forwarder {
-    client: Client,
-    origin: Origin,
-    has_secret: bool,
-    upstream_timeout: Duration,
-}
-
-impl Upstream {
-    pub fn new(upstream_timeout: Duration) -> Self {
-        Self { pool: ConnectionPool::new(), upstream_timeout }
-    }
-
-    /// `has_secret` is false for a manager that only holds a token from the portal.
-    pub fn forwarder(&self, tokens: TokenManager, has_secret: bool) -> Result<Forwarder, Failure> {
-        let client = tokens.client_builder().pool(self.pool.clone());
-        Ok(Forwarder {
-            client: client.no_user_agent().replay_limit(REPLAY_LIMIT).build()?,
-            origin: Origin::of(tokens.base_url())
-                .ok_or_else(|| Failure::usage("the base URL has no host"))?,
-            has_secret,
-            upstream_timeout: self.upstream_timeout,
-        })
-    }
-}
-
-impl Forwarder {
+impl Forwarder<'_> {
     /// `key` is the credential that the request showed. It replaces the token in response headers.
     pub async fn forward(
         &self,
@@ -98,7 +69,9 @@ impl Forwarder {
         if let Some(token) = body.sent_token() {
             headers::hide_token(&mut head.headers, token, key);
         }
-        self.origin.rewrite_links(&mut head.headers, &front);
+        if let Some(origin) = Origin::of(self.session.tokens.base_url()) {
+            origin.rewrite_links(&mut head.headers, &front);
+        }
         let trailer_key = head.headers.contains_key(TRAILER).then(|| key.clone());
         let body = Download::new(body, upload, Silence::new(self.upstream_timeout), trailer_key);
         let response = Response::from_parts(head, Either::Left(body.boxed_unsync()));
@@ -130,7 +103,7 @@ impl Forwarder {
         if expectation.is_some_and(|it| it.eq_ignore_ascii_case(CONTINUE.as_bytes())) {
             upload.hold_for(request);
         }
-        let mut sending = pin!(self.client.send(mem::take(request)));
+        let mut sending = pin!(self.session.client.send(mem::take(request)));
         let mut silence = Silence::new(self.upstream_timeout);
         poll_fn(|cx| match sending.as_mut().poll(cx) {
             Poll::Pending => silence.poll_too_long(&upload, cx).map(|limit| {
@@ -147,7 +120,7 @@ impl Forwarder {
     /// its refusal must be taken to mean that it is dead.
     fn has_good_token_despite(&self, reason: &Error) -> bool {
         match reason.kind() {
-            ErrorKind::Refused => self.has_secret,
+            ErrorKind::Refused => self.session.definition.has_secret(),
             kind => kind == ErrorKind::BodyNotReplayable,
         }
     }

@@ -13,30 +13,26 @@ use std::{
     time::Duration,
 };
 
-use clear_auth::{Builder, Error, ErrorKind, State, Token, TokenManager};
+use clear_auth::{Builder, Client, ConnectionPool, Error, ErrorKind, State, Token, TokenManager};
 use futures_util::FutureExt;
 use tokio::task::AbortHandle;
 
-use super::{
-    forward::{Forwarder, Upstream},
-    health::StoredStatus,
-    reply::{Answer, Refusal},
-};
+use super::stored_status::StoredStatus;
 use crate::{
     config::{Credentials, Definition, Stores},
     failure::Failure,
 };
 
+/// The most of a body that is kept for the retry after a 401.
+pub const REPLAY_LIMIT: usize = 16 * 1024 * 1024;
 /// The pause between two tries for a first token. During a back-off, a try costs no request.
 const FETCH_PAUSE: Duration = Duration::from_secs(1);
 
-/// `repr(C)` keeps the fields in this order. Every request uses the first two and the `Arc`'s reference
-/// count, which then lie in adjacent cache lines.
-#[repr(C)]
 pub struct Session {
     /// Whether the last forwarded request failed for want of a token.
     lacked_token: AtomicBool,
-    pub forwarder: Forwarder,
+    /// Puts this session's token on a request, and sends it to the base URL's origin.
+    pub client: Client,
     pub definition: Definition,
     pub account: Account,
     pub tokens: TokenManager,
@@ -72,7 +68,7 @@ impl Session {
         account: Account,
         initial_token: Option<Token>,
         stores: &mut Stores,
-        upstream: &Upstream,
+        pool: &ConnectionPool,
     ) -> Result<Self, Failure> {
         let with_token = |builder: Builder| match initial_token {
             Some(token) => builder.initial_token(token.expose(), token.expires_at()),
@@ -88,8 +84,9 @@ impl Session {
             // The only workspace has no other to clash with, so it rereads the file at a 401.
             definition.manager(stores, |builder| builder)?
         };
+        let client = tokens.client_builder().pool(pool.clone()).no_user_agent();
         Ok(Self {
-            forwarder: upstream.forwarder(tokens.clone(), definition.has_secret())?,
+            client: client.replay_limit(REPLAY_LIMIT).build()?,
             definition: definition.clone(),
             account,
             tokens,
@@ -101,8 +98,8 @@ impl Session {
     }
 
     /// Remembers whether a forwarded request failed for want of a token, for [`Self::require_token`].
-    pub fn note_outcome(&self, answer: &Result<Answer, Refusal>) {
-        self.lacked_token.store(matches!(answer, Err(Refusal::NoToken(_))), Relaxed);
+    pub fn note_outcome(&self, lacked_token: bool) {
+        self.lacked_token.store(lacked_token, Relaxed);
     }
 
     /// Succeeds if the session has a token or can get one, and so answers a program that tests its

@@ -6,14 +6,10 @@
 use std::{
     borrow::Cow,
     io::{self, Write},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::Instant,
 };
 
-use compact_str::CompactString;
 use http::{Method, Request, Response, StatusCode, Uri};
 use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
 use memchr::memchr;
@@ -21,9 +17,10 @@ use metrics::{Counter, Histogram};
 use percent_encoding::percent_decode;
 use serde::Serialize;
 
-use super::{
-    log::Log,
+use super::log::Log;
+use crate::serve::{
     reply::{Answer, Content, Outcome, Refusal},
+    workspaces::Caller,
 };
 
 /// A longer method or path is left out, so that a line stays cheap to check and to keep.
@@ -48,19 +45,6 @@ pub struct Style {
     pub json: bool,
     /// Whether requests for the paths under `/-/` get a line.
     pub probes: bool,
-}
-
-/// The workspace and the key that a request showed, by name.
-///
-/// With thousands of keys in use, each pointer that a request follows is a cache miss. So short names
-/// are stored in place, and the fields stay in this order, with the usual outcome's count next to them.
-#[repr(C)]
-pub struct Caller {
-    workspace: CompactString,
-    key: CompactString,
-    /// The requests of each outcome that the metrics recorder has not been told of yet. Updating the
-    /// recorder's own counter on every request would cost three more cache misses.
-    unpublished: [AtomicU64; Outcome::NAMES.len()],
 }
 
 /// What is known of one request so far. It is logged and counted when it is dropped.
@@ -133,47 +117,6 @@ impl AccessLog {
     }
 }
 
-impl Caller {
-    /// Make one for each key when the configuration is loaded, and not for each request.
-    pub fn new(workspace: &str, key: &str) -> Arc<Self> {
-        Arc::new(Self {
-            workspace: workspace.into(),
-            key: key.into(),
-            unpublished: Default::default(),
-        })
-    }
-
-    /// Counts a request, and gives the names of its workspace and its key. The names are read first,
-    /// so that their cache miss overlaps the counter's.
-    fn count(&self, outcome: Outcome) -> (&str, &str) {
-        let names = (self.workspace.as_str(), self.key.as_str());
-        self.unpublished[outcome as usize].fetch_add(1, Relaxed);
-        names
-    }
-
-    /// Brings this caller's counters up to date. One that is idle adds no series.
-    pub fn publish(&self) {
-        for (outcome, count) in Outcome::NAMES.into_iter().zip(&self.unpublished) {
-            if let count @ 1.. = count.swap(0, Relaxed) {
-                let counter = metrics::counter!(
-                    "clear_auth_gateway_workspace_requests_total",
-                    "workspace" => self.workspace.to_string(),
-                    "key" => self.key.to_string(),
-                    "outcome" => outcome,
-                );
-                counter.increment(count);
-            }
-        }
-    }
-}
-
-/// A reload replaces every caller, and their counts must carry on.
-impl Drop for Caller {
-    fn drop(&mut self) {
-        self.publish();
-    }
-}
-
 impl Entry {
     pub fn new<B>(access: Arc<AccessLog>, peer: Arc<str>, request: &Request<B>) -> Self {
         let mut entry = Self::without_request(access, peer);
@@ -219,7 +162,9 @@ impl Drop for Entry {
     fn drop(&mut self) {
         let (access, elapsed) = (&*self.access, self.started.elapsed());
         access.requests[self.outcome as usize].increment(1);
-        let names = self.caller.as_ref().map(|caller| caller.count(self.outcome));
+        let names = self.caller.as_ref().map(|caller| {
+ metrics::counter!("clear_auth_gateway_workspace_requests_total", "workspace" => caller.workspace.clone(), "key" => caller.key.clone(), "outcome" => self.outcome.name()).increment(1);
+ (&*caller.workspace, &*caller.key) });
         let (workspace, key) = names.unzip();
         match self.outcome {
             Outcome::Monitoring if !access.style.probes => return,

@@ -16,7 +16,8 @@ use tracing_subscriber::{
     registry::LookupSpan,
 };
 
-use super::{log::Log, options::LogFormat};
+use super::log::Log;
+use crate::serve::options::LogFormat;
 
 pub fn install(log: Log, format: LogFormat) {
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::INFO);

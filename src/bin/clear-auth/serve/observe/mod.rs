@@ -1,0 +1,4 @@
+pub mod access;
+pub mod events;
+pub mod log;
+pub mod monitoring;

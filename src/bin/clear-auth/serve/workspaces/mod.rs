@@ -1,0 +1,21 @@
+//! The workspaces that the gateway serves.
+//!
+//! The [`KeyTable`] leads from a program's key to a [`Workspace`], whose [`Session`] holds the token
+//! manager and the client for Clear.
+
+mod health;
+mod open_sessions;
+mod session;
+mod stored_status;
+mod table;
+mod token_path;
+mod workspace;
+
+pub use self::{
+    health::Health,
+    open_sessions::OpenSessions,
+    session::{Account, REPLAY_LIMIT, Session},
+    stored_status::Freshness,
+    table::{Access, Caller, KeyTable},
+    workspace::{Generation, Workspace},
+};
