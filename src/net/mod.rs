@@ -11,6 +11,8 @@ mod failure;
 #[cfg(feature = "rustls-no-provider")]
 mod proxy;
 #[cfg(feature = "rustls-no-provider")]
+pub(crate) mod renewable;
+#[cfg(feature = "rustls-no-provider")]
 mod roots;
 #[cfg(feature = "rustls-no-provider")]
 pub(crate) mod tls;

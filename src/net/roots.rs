@@ -1,30 +1,24 @@
-//! Which certificate authorities are trusted: the system's, those in `CLEAR_CA_FILE`, and those
-//! that were added in code.
-//!
-//! The file is read again before each new TLS connection, so that a renewed authority needs no
-//! restart. Open connections are left alone.
+//! Which certificate authorities are trusted: the system's, and the private ones that the user gave
+//! in files or in code.
 
 use std::{
-    collections::HashMap,
     fs,
     path::{Path, PathBuf},
-    sync::{Arc, LazyLock, Mutex, Weak},
-    time::{Duration, Instant},
+    sync::{Arc, LazyLock, Mutex},
 };
 
-use arc_swap::ArcSwap;
 use rustls::{
     RootCertStore,
     pki_types::{CertificateDer, TrustAnchor, pem::PemObject},
 };
 
+use super::renewable::{Renewable, fixed_path};
 use crate::{
     error::Error,
-    util::{sync::lock, text},
+    util::{intern::Interner, sync::lock, text},
 };
 
-/// How long a connection waits for the file before it goes on with the roots that it has.
-const RELOAD_LIMIT: Duration = Duration::from_secs(1);
+type CaFile = Renewable<Vec<TrustAnchor<'static>>>;
 
 /// Read once, because it takes milliseconds and a process may build thousands of managers.
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -37,45 +31,39 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     Arc::new(roots)
 });
 
-/// The files in use. Each holds a copy of the system's roots, so managers that name the same path
-/// share one.
-static FILES: LazyLock<Mutex<HashMap<PathBuf, Weak<CaFile>>>> = LazyLock::new(Mutex::default);
+/// The files in use. All who name one path share its reads, and its warning when it goes bad.
+static FILES: Mutex<Interner<CaFile>> = Mutex::new(Interner::new());
 
-/// A set of trusted roots. The default is the system's alone.
-#[derive(Clone, Default, PartialEq)]
+/// The private roots. The default is none.
+#[derive(Clone, Default)]
 pub(crate) struct Roots {
-    file: Option<Arc<CaFile>>,
+    files: Vec<Arc<CaFile>>,
     added: Vec<TrustAnchor<'static>>,
 }
 
-struct CaFile {
-    path: PathBuf,
-    /// The system's roots, and then those from the file's last usable contents.
-    store: ArcSwap<RootCertStore>,
-    /// Locked for as long as a read lasts, so that a hung disk holds up one thread at most.
-    last_read: Arc<tokio::sync::Mutex<LastRead>>,
-}
-
-#[derive(Default)]
-struct LastRead {
-    started: Option<Instant>,
-    failed: bool,
-}
-
 impl Roots {
-    /// The system's roots and those in a file, which must be usable now. Errors name `setting`.
+    /// The roots in one file. See [`add_file`](Self::add_file).
     pub fn from_file(setting: &str, path: PathBuf) -> Result<Self, Error> {
-        let path = std::path::absolute(&path).unwrap_or(path);
+        let mut roots = Self::default();
+        roots.add_file(setting, path).map(|()| roots)
+    }
+
+    /// Adds a file, which must be usable now and may be renewed later. Errors name `setting`.
+    pub fn add_file(&mut self, setting: &str, path: PathBuf) -> Result<(), Error> {
+        let path = fixed_path(path);
         let anchors = read(setting, &path)?;
-        let mut files = lock(&FILES);
-        let file = files.get(&path).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let store = SYSTEM_ROOTS.clone().into();
-            Arc::new(CaFile { path: path.clone(), store, last_read: Arc::default() })
-        });
-        file.trust(anchors);
-        files.retain(|_, file| file.strong_count() > 0);
-        files.insert(path, Arc::downgrade(&file));
-        Ok(Self { file: Some(file), added: Vec::new() })
+        let mut in_use = lock(&FILES);
+        let file = match in_use.find(|file| file.path == path) {
+            Some(file) => {
+                file.replace(anchors);
+                file
+            }
+            None => in_use.insert(Renewable::new(&[path.clone()], anchors, move || {
+                read("the CA file", &path).map_err(|error| error.to_string())
+            })),
+        };
+        self.files.push(file);
+        Ok(())
     }
 
     /// Adds a PEM bundle, or one DER certificate.
@@ -84,62 +72,35 @@ impl Roots {
         Ok(())
     }
 
-    /// The system's roots, followed by the file's and then the added ones.
-    pub fn store(&self) -> Arc<RootCertStore> {
-        let mut store =
-            self.file.as_ref().map_or_else(|| SYSTEM_ROOTS.clone(), |it| it.store.load_full());
-        if !self.added.is_empty() {
-            Arc::make_mut(&mut store).extend(self.added.iter().cloned());
-        }
-        store
+    /// The private roots, as their files were when last read.
+    pub fn last_good(&self) -> RootCertStore {
+        let in_files = self.files.iter().flat_map(|file| file.last_good().to_vec());
+        in_files.chain(self.added.iter().cloned()).collect()
     }
 
-    /// Reads the file again, if there is one. While it is missing or unusable, as it may be halfway
-    /// through an update, the roots that it last held stay in use.
-    pub async fn reload(&self) {
-        let Some(file) = self.file.clone() else { return };
-        let wanted = Instant::now();
-        let reloading = async {
-            let mut last_read = file.last_read.clone().lock_owned().await;
-            // Connections that queued behind one read are all served by the next.
-            if last_read.started.is_none_or(|started| started <= wanted) {
-                let _ = tokio::task::spawn_blocking(move || file.reload(&mut last_read)).await;
-            }
-        };
-        let _ = tokio::time::timeout(RELOAD_LIMIT, reloading).await;
+    /// The private roots, as their files are now.
+    pub async fn current(&self) -> RootCertStore {
+        for file in &self.files {
+            file.current().await;
+        }
+        self.last_good()
     }
 }
 
-impl CaFile {
-    fn reload(&self, last_read: &mut LastRead) {
-        let started = Some(Instant::now());
-        let result = read("the CA file", &self.path).map(|anchors| self.trust(anchors));
-        let path = self.path.display();
-        match &result {
-            Ok(true) => tracing::info!(%path, "the CA file changed"),
-            Err(error) if !last_read.failed => {
-                tracing::warn!(%path, "{error}; its last certificates stay in use");
-            }
-            _ => {}
-        }
-        *last_read = LastRead { started, failed: result.is_err() };
-    }
-
-    /// Replaces the file's roots, and says whether they changed.
-    fn trust(&self, anchors: Vec<TrustAnchor<'static>>) -> bool {
-        let changed = self.store.load().roots[SYSTEM_ROOTS.len()..] != anchors;
-        if changed {
-            let roots = SYSTEM_ROOTS.roots.iter().cloned().chain(anchors).collect();
-            self.store.store(Arc::new(roots));
-        }
-        changed
-    }
-}
-
-impl PartialEq for CaFile {
+impl PartialEq for Roots {
     fn eq(&self, other: &Self) -> bool {
-        self.path == other.path
+        self.added == other.added
+            && self.files.iter().map(Arc::as_ptr).eq(other.files.iter().map(Arc::as_ptr))
     }
+}
+
+/// The system's roots together with `private`.
+pub(crate) fn with_system_roots(private: &RootCertStore) -> Arc<RootCertStore> {
+    let mut all = SYSTEM_ROOTS.clone();
+    if !private.is_empty() {
+        Arc::make_mut(&mut all).extend(private.roots.iter().cloned());
+    }
+    all
 }
 
 fn read(setting: &str, path: &Path) -> Result<Vec<TrustAnchor<'static>>, Error> {

@@ -6,7 +6,7 @@ use rustls::{ClientConfig, RootCertStore, crypto::CryptoProvider};
 use tower::BoxError;
 
 use super::describe;
-pub(crate) use super::roots::Roots;
+pub(crate) use super::roots::{Roots, with_system_roots};
 use crate::{
     error::{self, Error},
     util::sync::lock,
@@ -15,34 +15,43 @@ use crate::{
 /// A configuration that follows changes to the CA file.
 pub(super) struct Config {
     pub roots: Roots,
-    /// Kept until its roots change, because it holds the sessions that speed up later handshakes.
-    cached: Mutex<(Arc<RootCertStore>, Arc<ClientConfig>)>,
+    /// With the private roots that it trusts. It is kept until they change, because it holds the
+    /// sessions that speed up later handshakes.
+    cached: Mutex<(RootCertStore, Arc<ClientConfig>)>,
 }
 
 impl Config {
     pub fn new(roots: Roots) -> Result<Self, Error> {
-        let store = roots.store();
-        let cached = Mutex::new((store.clone(), client_config(store)?));
-        Ok(Self { roots, cached })
+        let private = roots.last_good();
+        let config = client_config(&private)?;
+        Ok(Self { roots, cached: Mutex::new((private, config)) })
     }
 
     pub async fn current(&self) -> Result<Arc<ClientConfig>, Error> {
-        self.roots.reload().await;
-        let (store, mut cached) = (self.roots.store(), lock(&self.cached));
-        if store.roots != cached.0.roots {
-            *cached = (store.clone(), client_config(store)?);
+        let private = self.roots.current().await;
+        let (trusted, config) = &mut *lock(&self.cached);
+        if private.roots != trusted.roots {
+            *config = client_config(&private)?;
+            *trusted = private;
         }
-        Ok(cached.1.clone())
+        Ok(config.clone())
     }
 
-    /// Says what to do about a handshake that failed because no trusted root signed the certificate.
+    /// Says what to do about a handshake that failed over the server's certificate.
     pub fn explain(&self, error: BoxError) -> BoxError {
-        // `BadSignature` is what a renewed authority that kept its name looks like.
         let text = error::flatten(&*error);
-        if !text.contains("UnknownIssuer") && !text.contains("BadSignature") {
+        let says = |causes: &[&str]| causes.iter().any(|cause| text.contains(cause));
+        let advice = if says(&["CaUsedAsEndEntity", "UnsupportedCertVersion"]) {
+            "its certificate is a CA's or is X.509 version 1, as openssl makes by default; make one \
+             with `openssl req -x509 -addext basicConstraints=critical,CA:FALSE \
+             -addext subjectAltName=DNS:HOST`, and put it in the file that CLEAR_CA_FILE names"
+        } else if says(&["not valid for name", "NotValidForName"]) {
+            "name the host as its certificate does, or make a certificate that has the host in its \
+             subjectAltName, as DNS:NAME or IP:ADDRESS"
+        // `BadSignature` is what a renewed authority that kept its name looks like.
+        } else if !says(&["UnknownIssuer", "BadSignature"]) {
             return error;
-        }
-        let advice = if self.roots.store().is_empty() {
+        } else if with_system_roots(&self.roots.last_good()).is_empty() {
             "no root certificates were found on this system; install the ca-certificates \
              package, or point SSL_CERT_FILE or CLEAR_CA_FILE at a PEM bundle"
         } else {
@@ -53,11 +62,11 @@ impl Config {
     }
 }
 
-fn client_config(roots: Arc<RootCertStore>) -> Result<Arc<ClientConfig>, Error> {
+fn client_config(private: &RootCertStore) -> Result<Arc<ClientConfig>, Error> {
     let config = ClientConfig::builder_with_provider(provider()?)
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::config("the rustls provider", format!("is unusable: {error}")))?
-        .with_root_certificates(roots)
+        .with_root_certificates(with_system_roots(private))
         .with_no_client_auth();
     Ok(Arc::new(config))
 }

@@ -4,7 +4,7 @@ use std::fs;
 
 use clear_auth::store::{self, Store};
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, SanType,
     SigningKey, date_time_ymd,
 };
 use tempfile::TempDir;
@@ -45,13 +45,24 @@ impl Files {
         let root = self_signed("root", "root", 4000);
 
         // As `openssl x509 -req` makes it: version 1, with no extensions.
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-        let signed = params("localhost").signed_by(&key, &root).unwrap();
-        let mut v1 = Certificate::from_der(signed.der()).unwrap();
-        (v1.tbs_certificate.version, v1.tbs_certificate.extensions) = (Version::V1, None);
-        let signature = root.key().sign(&v1.tbs_certificate.to_der().unwrap()).unwrap();
-        v1.signature = BitString::from_bytes(&signature).unwrap();
-        files.save("v1", &v1.to_der().unwrap(), &key);
+        let version_1 = |file: &str, name: &str| {
+            let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+            let signed = params(name).signed_by(&key, &root).unwrap();
+            let mut v1 = Certificate::from_der(signed.der()).unwrap();
+            (v1.tbs_certificate.version, v1.tbs_certificate.extensions) = (Version::V1, None);
+            let signature = root.key().sign(&v1.tbs_certificate.to_der().unwrap()).unwrap();
+            v1.signature = BitString::from_bytes(&signature).unwrap();
+            files.save(file, &v1.to_der().unwrap(), &key);
+            key
+        };
+        let key = version_1("v1", "localhost");
+        version_1("renewed", "localhost");
+        version_1("wildcard", "*.db.test");
+
+        let address_as_name = SanType::DnsName("127.0.0.1".try_into().unwrap());
+        let mut misnamed = params("db");
+        misnamed.subject_alt_names.push(address_as_name);
+        files.save("misnamed", misnamed.signed_by(&key, &root).unwrap().der(), &key);
 
         let mut modern = CertificateParams::new(["localhost".to_owned()]).unwrap();
         modern.distinguished_name.push(DnType::CommonName, "127.0.0.1");
@@ -211,4 +222,75 @@ async fn redis_gets_the_client_certificate_that_it_asks_for_by_default() {
         let redis = files.redis("modern", &format!("tls-protocols {version}")).await;
         files.expect(redis_url(&redis), &cases).await;
     }
+}
+
+#[tokio::test]
+async fn a_name_that_only_libpq_accepts_gets_advice_on_which_certificate_to_make() {
+    let files = Files::new();
+    for (certificate, host) in [("wildcard", "one.db.test"), ("misnamed", "127.0.0.1")] {
+        let postgres = files.postgres(certificate, "").await;
+        let options = "hostaddr=127.0.0.1&sslmode=verify-full&sslrootcert=@root";
+        files.expect(postgres_url(&postgres), &[(host, options, "subjectAltName")]).await;
+
+        let redis = files.redis(certificate, "tls-auth-clients no").await;
+        files
+            .expect(redis_url(&redis), &[("127.0.0.1", "ssl_ca_certs=@root", "subjectAltName")])
+            .await;
+    }
+}
+
+/// `url` names the files `ca`, `client` and `client.key`, and `restart` drops the store's connection.
+async fn renewals_need_no_new_store(files: &Files, url: &str, mut restart: impl AsyncFnMut()) {
+    let put = |from: &str, to: &str| _ = fs::copy(files.path(from), files.path(to)).unwrap();
+    put("impostor", "ca");
+    put("expired", "client");
+    put("expired.key", "client.key");
+    let store = store::open(&url.replace('@', &files.path(""))).unwrap();
+    let mut connect = async || {
+        restart().await;
+        store.load("key").await.map(drop).map_err(|error| error.to_string())
+    };
+    assert!(connect().await.unwrap_err().contains("invalid peer certificate"));
+    put("root", "ca");
+    assert!(!connect().await.unwrap_err().contains("invalid peer certificate"));
+    put("v1", "client");
+    put("v1.key", "client.key");
+    connect().await.unwrap();
+
+    // Each step of a renewal that is caught halfway.
+    put("renewed", "client");
+    connect().await.unwrap();
+    fs::write(files.path("ca"), "").unwrap();
+    fs::remove_file(files.path("client.key")).unwrap();
+    connect().await.unwrap();
+
+    put("expired", "client");
+    put("expired.key", "client.key");
+    assert!(connect().await.is_err(), "a certificate that was replaced is still shown");
+}
+
+#[tokio::test]
+async fn postgres_follows_its_certificate_files() {
+    let files = Files::new();
+    let mut postgres = files.postgres("modern", "").await;
+    let options = "sslmode=verify-full&sslrootcert=@ca&sslcert=@client&sslkey=@client.key";
+    let url = format!("postgres://localhost:{}/postgres?user=localhost&{options}", postgres.port);
+    renewals_need_no_new_store(&files, &url, async || {
+        postgres.crash();
+        assert!(postgres.launch().await);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn redis_follows_its_certificate_files() {
+    let files = Files::new();
+    let mut redis = files.redis("modern", "").await;
+    let options = "ssl_ca_certs=@ca&ssl_certfile=@client&ssl_keyfile=@client.key";
+    let url = format!("rediss://localhost:{}?{options}", redis.port);
+    renewals_need_no_new_store(&files, &url, async || {
+        redis.kill().await;
+        redis.restart().await;
+    })
+    .await;
 }

@@ -6,6 +6,8 @@
 mod certificates;
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(all(feature = "postgres", feature = "redis"))]
+mod dropouts;
 mod folder;
 mod folder_threads;
 mod folder_users;
@@ -42,14 +44,4 @@ mod support;
 mod tls;
 mod workspaces;
 
-use support::{MINUTE, ms};
-
-/// Waits for something that another process does.
-async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
-    let waiting = async {
-        while !condition().await {
-            tokio::time::sleep(ms(10)).await;
-        }
-    };
-    tokio::time::timeout(MINUTE, waiting).await.expect("it never happened");
-}
+use support::wait::eventually;

@@ -51,7 +51,7 @@ impl App {
         self.finish().await;
     }
 
-    async fn begin(&mut self, command: &str) {
+    pub async fn begin(&mut self, command: &str) {
         let input = self.child.stdin.as_mut().unwrap();
         input.write_all(format!("{command}\n").as_bytes()).await.unwrap();
     }
@@ -81,6 +81,7 @@ async fn be_an_app() {
     while let Some(command) = commands.next_line().await.unwrap() {
         match command.as_str() {
             "call" => call().await,
+            "wait for a token" => eventually(async || tokens.token().await.is_ok()).await,
             "rotate" => drop(tokens.rotate().await.unwrap()),
             "rotate when the store is back" => {
                 eventually(async || tokens.rotate().await.is_ok()).await

@@ -35,7 +35,11 @@ pub struct Company {
 
 impl Company {
     pub async fn start() -> Self {
-        let (clear, authority) = (fake().await, Authority::new());
+        Self::under(Authority::new()).await
+    }
+
+    pub async fn under(authority: Authority) -> Self {
+        let clear = fake().await;
         let (tls, tunnels) = (acceptor(&authority), Arc::new(AtomicUsize::new(0)));
 
         let (front_tls, plain) = (tls.clone(), clear.url().replace("http://", ""));

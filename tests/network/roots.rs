@@ -1,9 +1,10 @@
-//! A CA file that changes while the process runs.
+//! The CA file: changes while the process runs, and certificates in it that cannot work.
 
 use std::fs;
 
-use clear_auth::{Settings, TokenManager};
+use clear_auth::{Settings, TokenManager, Transport};
 use http::Request;
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
 
 use crate::{company::Company, support::authority::Authority};
 
@@ -39,4 +40,26 @@ async fn a_changed_ca_file_applies_to_the_next_connection() {
 
     fs::write(&file, &stale).unwrap();
     assert!(connect().await.is_err(), "a root that was removed is still trusted");
+}
+
+#[tokio::test]
+async fn a_self_signed_certificate_of_the_wrong_kind_gets_advice_that_works() {
+    let as_openssl_makes_it = IsCa::Ca(BasicConstraints::Unconstrained);
+    let cases = [
+        (as_openssl_makes_it, &["localhost".to_owned()][..], "basicConstraints=critical,CA:FALSE"),
+        (IsCa::ExplicitNoCa, &[], "subjectAltName"),
+        (IsCa::ExplicitNoCa, &["localhost".to_owned()], "works"),
+    ];
+    for (is_ca, names, expected) in cases {
+        let (key, mut params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new(names).unwrap());
+        params.is_ca = is_ca;
+        let root = params.self_signed(&key).unwrap().pem();
+        let own = Authority { certificate: root.clone(), root, key: key.serialize_pem() };
+        let company = Company::under(own).await;
+        let transport = Transport::builder().no_proxy().root_certificate(&*company.root);
+        let result = company.manager(transport.build().unwrap()).token().await;
+        let outcome = result.map_or_else(|error| error.to_string(), |_| "works".into());
+        assert!(outcome.contains(expected), "{outcome}");
+    }
 }

@@ -11,6 +11,7 @@ pub mod raw;
 pub mod replica;
 pub mod servers;
 pub mod store;
+pub mod wait;
 
 use std::time::Duration;
 

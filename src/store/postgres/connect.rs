@@ -54,8 +54,8 @@ async fn log_in(address: &Address, server: Server) -> Result<(Client, Task), Box
     #[cfg(feature = "rustls-no-provider")]
     if let Some(mode) = address.tls.negotiation().filter(|_| !server.host.is_socket()) {
         let tls = address.tls.connector(&server.name).await?;
-        let error = match server.host.log_in(limit, |it| start(login.clone(), mode, it, tls)).await
-        {
+        let secured = server.host.log_in(limit, |stream| start(login.clone(), mode, stream, tls));
+        let error = match secured.await {
             Ok(connection) => return Ok(connection),
             Err(error) => error,
         };
@@ -90,10 +90,16 @@ where
 }
 
 fn advise(failure: String) -> String {
+    #[cfg(feature = "rustls-no-provider")]
+    if failure.contains("not valid for name") || failure.contains("NotValidForName") {
+        return format!("{failure}; {}", crate::store::remote::tls::NAME_THE_HOST);
+    }
     let advice = if failure.contains("password missing") {
         "give one in the URL or PGPASSWORD, since .pgpass is not read"
     } else if failure.contains("UnknownIssuer") {
         "give its CA in `sslrootcert`, or without that option in CLEAR_CA_FILE"
+    } else if failure.contains("CaUsedAsEndEntity") {
+        "give its self-signed certificate in `sslrootcert`, or make one with basicConstraints=CA:FALSE"
     } else if failure.contains("UnsupportedCertVersion") {
         "give the CA that signed its certificate in `sslrootcert`, or reissue that as X.509 version 3"
     } else if failure.contains("HandshakeFailure") || failure.contains("ProtocolVersion") {

@@ -17,7 +17,7 @@ use crate::{
     net::tls::Roots,
     store::remote::{
         Host, Stream,
-        tls::{Check, Tls},
+        tls::{Check, NAME_THE_HOST, Tls},
     },
 };
 
@@ -89,8 +89,8 @@ impl RedisTls {
         let advice = if has("UnknownIssuer") || has("CaUsedAsEndEntity") || has("CertVersion") {
             "give its CA, or its own certificate if that is self-signed, \
              in CLEAR_CA_FILE or `ssl_ca_certs`"
-        } else if has("not valid for name") {
-            "name the host as its certificate does, or under a private CA add ssl_check_hostname=false"
+        } else if has("not valid for name") || has("NotValidForName") {
+            &format!("{NAME_THE_HOST}; or under a private CA add ssl_check_hostname=false")
         } else if has("alert") || matches!(error.kind(), BrokenPipe | ConnectionReset) {
             self.client_certificate_advice()
         } else {

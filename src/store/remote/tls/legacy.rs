@@ -3,6 +3,9 @@
 //! The manuals of PostgreSQL and Redis teach `openssl req -x509`, which marks a server's own
 //! certificate as a CA's, and `openssl x509 -req`, which before OpenSSL 3.2 makes X.509 version 1.
 //! Both put the host in the common name only. psql and redis-cli accept all of that.
+//!
+//! libpq accepts more than this does: a wildcard in the common name, and an IP address that is written
+//! as a `DNS:` name. Those are refused here, with advice on which certificate to make.
 
 use rustls::{
     CertificateError, DigitallySignedStruct, Error, RootCertStore,
@@ -69,7 +72,7 @@ impl Legacy {
         }
     }
 
-    /// Whether the common name is `host`. As in libpq, it counts only without alternative names.
+    /// Whether the common name is exactly `host`. It counts only without alternative names.
     pub fn has_only_common_name(&self, host: &ServerName<'_>) -> bool {
         let fields = &self.certificate.tbs_certificate;
         let mut extensions = fields.extensions.iter().flatten();
@@ -113,7 +116,8 @@ fn has_signed(
         Ok((AnyRef::decode(&mut reader)?.value(), BitStringRef::decode(&mut reader)?.raw_bytes()))
     };
     split_key().is_ok_and(|(key_type, key)| {
-        let mut fitting = algorithms.iter().filter(|it| *it.public_key_alg_id() == *key_type);
+        let mut fitting =
+            algorithms.iter().filter(|algorithm| *algorithm.public_key_alg_id() == *key_type);
         fitting.any(|algorithm| algorithm.verify_signature(key, message, signature).is_ok())
     })
 }

@@ -3,24 +3,28 @@
 //! Each store turns its URL's options into a [`Tls`]: how much of the server's certificate to
 //! check, which roots to trust, and which client certificate to show. [`verify`] does the checking.
 
+mod identity;
 mod legacy;
 mod verify;
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
-use rustls::{
-    ClientConfig, InconsistentKeys, RootCertStore,
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
-    sign::{CertifiedKey, SingleCertAndKey},
-};
+use rustls::{ClientConfig, pki_types::ServerName, sign::SingleCertAndKey};
 use tower::BoxError;
 
-use self::verify::Verifier;
+use self::{identity::Identity, verify::Verifier};
 use crate::{
     error::Error,
-    net::tls::{Roots, provider},
+    net::{
+        renewable::{Renewable, fixed_path},
+        tls::{Roots, provider, with_system_roots},
+    },
     store::open::expand_home,
 };
+
+/// What to do about a certificate that is not for the host. libpq is laxer here, as `legacy` says.
+pub(crate) const NAME_THE_HOST: &str = "name the host as its certificate does, or make a certificate \
+    that has the host in its subjectAltName, as DNS:NAME, DNS:*.DOMAIN or IP:ADDRESS";
 
 /// What a server's certificate must prove.
 ///
@@ -45,8 +49,7 @@ pub(crate) struct Tls {
     pub trusts_public_roots: bool,
     pub requires_tls13: bool,
     roots: Roots,
-    /// The client certificate's chain, and its key.
-    identity: Option<Arc<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>>,
+    identity: Option<Arc<Renewable<Identity>>>,
 }
 
 impl Tls {
@@ -61,20 +64,18 @@ impl Tls {
 
     /// The same, from the file that a URL's `option` names.
     pub fn trust_file(&mut self, option: &str, path: &str) -> Result<(), String> {
-        let file = read_file(option, path)?;
-        self.trust(&format!("has an `{option}` that"), &file).map_err(|error| error.to_string())
+        let added = self.roots.add_file(&format!("has an `{option}` that"), locate(option, path)?);
+        added.map_err(|error| error.to_string())
     }
 
     /// Sets the client certificate. Each argument is an option's name and the path that it gives.
-    pub fn identify(&mut self, chain: (&str, &str), key: (&str, &str)) -> Result<(), String> {
-        let certificates: Vec<_> =
-            CertificateDer::pem_slice_iter(&read_file(chain.0, chain.1)?).flatten().collect();
-        if certificates.is_empty() {
-            return Err(format!("has an `{}` that holds no PEM certificate", chain.0));
-        }
-        let private_key = PrivateKeyDer::from_pem_slice(&read_file(key.0, key.1)?)
-            .map_err(|_| format!("needs an `{}` that holds an unencrypted PEM key", key.0))?;
-        self.identity = Some(Arc::new((certificates, private_key)));
+    pub fn identify(
+        &mut self,
+        chain: (&'static str, &str),
+        key: (&'static str, &str),
+    ) -> Result<(), String> {
+        let paths = [locate(chain.0, chain.1)?, locate(key.0, key.1)?];
+        self.identity = Some(Arc::new(Identity::follow([chain.0, key.0], paths)?));
         Ok(())
     }
 
@@ -85,15 +86,15 @@ impl Tls {
 
     /// For one connection, to a server whose certificate may name any of `names`.
     pub async fn client_config(&self, names: &[&str]) -> Result<ClientConfig, BoxError> {
-        self.roots.reload().await;
-        let provider = provider()?;
-        let (all, public) = (self.roots.store(), Roots::default().store());
-        // `Roots` keeps the added roots after the system's.
-        let private: RootCertStore = all.roots.iter().skip(public.len()).cloned().collect();
+        let (provider, private) = (provider()?, self.roots.current().await);
         let verifier = Verifier {
             check: self.check,
             names: names.iter().flat_map(|name| ServerName::try_from(name.to_string())).collect(),
-            trusted: if self.trusts_public_roots { all } else { Arc::new(private.clone()) },
+            trusted: if self.trusts_public_roots {
+                with_system_roots(&private)
+            } else {
+                Arc::new(private.clone())
+            },
             private,
             algorithms: provider.signature_verification_algorithms,
         };
@@ -103,20 +104,12 @@ impl Tls {
             .with_protocol_versions(versions)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let Some((chain, key)) = self.identity.as_deref() else {
-            return Ok(builder.with_no_client_auth());
-        };
-        // rustls's `with_client_auth_cert` would refuse a version 1 certificate, which servers accept.
-        let key = provider.key_provider.load_private_key(key.clone_key())?;
-        let identity = CertifiedKey::new(chain.clone(), key);
-        if identity.keys_match() == Err(InconsistentKeys::KeyMismatch.into()) {
-            return Err("the client certificate and its key do not belong together".into());
-        }
+        let Some(identity) = &self.identity else { return Ok(builder.with_no_client_auth()) };
+        let identity = identity.current().await.load(&provider)?;
         Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
     }
 }
 
-fn read_file(option: &str, path: &str) -> Result<Vec<u8>, String> {
-    let path = expand_home(path).map_err(|problem| format!("has an `{option}` that {problem}"))?;
-    std::fs::read(path).map_err(|error| format!("has an `{option}` that cannot be read: {error}"))
+fn locate(option: &str, path: &str) -> Result<PathBuf, String> {
+    expand_home(path).map(fixed_path).map_err(|problem| format!("has an `{option}` that {problem}"))
 }

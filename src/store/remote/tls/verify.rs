@@ -47,9 +47,10 @@ impl ServerCertVerifier for Verifier {
             verify_server_cert_signed_by_trust_anchor(standard, roots, chain, now, all)
         };
         let legacy = Legacy::parse(certificate).ok();
-        let is_pinned = legacy.as_ref().is_some_and(|it| it.is_one_of(&self.private));
-        let is_signed_directly =
-            legacy.as_ref().is_some_and(|it| it.is_signed_by(&self.private, self.algorithms.all));
+        let is_pinned = legacy.as_ref().is_some_and(|legacy| legacy.is_one_of(&self.private));
+        let is_signed_directly = legacy
+            .as_ref()
+            .is_some_and(|legacy| legacy.is_signed_by(&self.private, self.algorithms.all));
 
         // Who vouches for the certificate?
         let is_private = match &legacy {
