@@ -112,7 +112,7 @@ fn median(samples: impl Iterator<Item = f64>) -> f64 {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let (released, today) = (layer!(v0_1_1), layer!(today));
+    let (released, today) = (layer!(v0_1_1_late), layer!(today));
     // The bare service, and then the released layer and today's in each mode.
     let contenders = [
         contender::<_, String>(bare()),

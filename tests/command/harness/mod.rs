@@ -11,11 +11,12 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, BufReader},
     net::TcpStream,
     process::{Child, Command},
-    time::{sleep, timeout},
+    time::timeout,
 };
 
 pub use self::{fleet::Fleet, group::Group, server::Server};
-use crate::support::{MINUTE, ms};
+use crate::support::MINUTE;
+pub use crate::support::wait::eventually;
 
 pub const TOKEN_PATH: &str = "/integration/v1/authz/token";
 pub const SECRET_HEADER: &str = "x-clear-client-secret";
@@ -73,16 +74,6 @@ pub async fn rest(mut stream: TcpStream) -> String {
     let mut text = String::new();
     timeout(MINUTE, stream.read_to_string(&mut text)).await.unwrap().unwrap();
     text
-}
-
-/// Waits for something that another process does.
-pub async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
-    let waiting = async {
-        while !condition().await {
-            sleep(ms(20)).await;
-        }
-    };
-    timeout(MINUTE, waiting).await.expect("it never happened");
 }
 
 pub fn read(path: impl AsRef<Path>) -> String {

@@ -140,7 +140,8 @@ async fn run(case: Case, storage: &Storage) {
         return assert_count_is_kept().await;
     }
 
-    eventually(&format!("the reader asks in {case:?}"), async || {
+    println!("waiting for the reader to ask in {case:?}");
+    eventually(async || {
         // A rotation could overtake the first token, which a reader fetches by itself.
         let ask =
             async || if case.has_token { reader.rotate().await } else { reader.token().await };

@@ -46,8 +46,8 @@ async fn each_takes_over_from_a_dead_holder_of_the_other() {
 /// A released replica breaks a lease that it has watched for 15 s, or that it finds 18 s old.
 #[tokio::test(start_paused = true)]
 async fn a_released_replica_waits_while_todays_holder_awaits_a_slow_reply() {
-    for (release, arrival) in RELEASES.into_iter().flat_map(|it| [1, 12, 20, 35].map(|at| (it, at)))
-    {
+    let arrivals = RELEASES.into_iter().flat_map(|build| [1, 12, 20, 35].map(|at| (build, at)));
+    for (release, arrival) in arrivals {
         let model = Model::new();
         let holder = model.replica(Build::Today, SECOND * 40);
         let waiter = model.replica(release, SECOND / 20);

@@ -66,11 +66,12 @@ async fn on_the_default_quota() {
 
 #[tokio::test(start_paused = true)]
 async fn on_an_hourly_quota() {
-    let [first, second] = RELEASES;
-    let fleets: [&[Build]; 3] = [
+    let [first, second, third] = RELEASES;
+    let fleets: [&[Build]; 4] = [
         &[first, Build::Today],
         &[second, Build::Today],
-        &[first, second, Build::Today, Build::Today],
+        &[third, Build::Today],
+        &[first, second, third, Build::Today, Build::Today],
     ];
     for builds in fleets {
         for seed in 0..3 {

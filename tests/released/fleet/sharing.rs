@@ -32,12 +32,12 @@ pub async fn each_opens_the_others_record(storage: &Storage) {
 
 pub async fn both_rotate_as_one_under_load(storage: &Storage) {
     let fleet = Fleet::start(storage).await;
-    let builds = [Build::V0_1_0, Build::Today, Build::V0_1_1, Build::Today];
+    let builds = [Build::V0_1_0, Build::Today, Build::V0_1_1, Build::Today, Build::V0_1_1Late];
     let replicas = builds.map(|build| fleet.replica(build));
 
     let mut callers = JoinSet::new();
     let mut progress = Vec::new();
-    for replica in replicas.iter().cycle().take(12) {
+    for replica in replicas.iter().cycle().take(15) {
         let (call, (done, calls)) = (replica.caller(), watch::channel(0));
         progress.push(calls);
         callers.spawn(async move {
@@ -61,7 +61,7 @@ pub async fn both_rotate_as_one_under_load(storage: &Storage) {
         match requests {
             16 => {}
             _ if requests % 2 == 0 => fleet.clear.revoke(),
-            _ => drop(replicas[requests as usize / 2 % 4].rotate().await.unwrap()),
+            _ => drop(replicas[requests as usize / 2 % replicas.len()].rotate().await.unwrap()),
         }
     }
     // A caller that has failed since its progress was last awaited shows only when it is joined.
@@ -77,7 +77,7 @@ pub async fn each_respects_the_others_lease(storage: &Storage) {
         fleet.clear.fail_next(Fault::Stall(SECOND * 3));
         let (holder, waiter) = (fleet.replica(holder), fleet.replica(waiter));
         let (held, awaited) = tokio::join!(holder.token(), async {
-            eventually("the holder asks", async || fleet.token_requests() == 1).await;
+            eventually(async || fleet.token_requests() == 1).await;
             waiter.token().await
         });
         assert_eq!(held.unwrap(), awaited.unwrap());
@@ -92,11 +92,13 @@ pub async fn concurrent_swaps_have_one_winner(storage: &Storage) {
             let today = || today::store::FolderStore::new(folder);
             race(0, v0_1_0::store::FolderStore::new(folder), today()).await;
             race(1, v0_1_1::store::FolderStore::new(folder), today()).await;
+            race(2, v0_1_1_late::store::FolderStore::new(folder), today()).await;
         }
         Storage::Redis { url, .. } => {
             let today = || today::store::RedisStore::new(url).unwrap();
             race(0, v0_1_0::store::RedisStore::new(url).unwrap(), today()).await;
             race(1, v0_1_1::store::RedisStore::new(url).unwrap(), today()).await;
+            race(2, v0_1_1_late::store::RedisStore::new(url).unwrap(), today()).await;
         }
         Storage::Memory(_) => unreachable!("that store is the tests' own"),
     }
@@ -131,7 +133,9 @@ impl_released_store!(
     v0_1_0::FolderStore,
     v0_1_0::RedisStore,
     v0_1_1::FolderStore,
-    v0_1_1::RedisStore
+    v0_1_1::RedisStore,
+    v0_1_1_late::FolderStore,
+    v0_1_1_late::RedisStore
 );
 
 async fn race(number: u8, released: impl ReleasedStore, today: impl today::store::Store) {

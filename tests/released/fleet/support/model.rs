@@ -184,4 +184,5 @@ macro_rules! impl_store {
 
 impl_store!(v0_1_0);
 impl_store!(v0_1_1);
+impl_store!(v0_1_1_late);
 impl_store!(today);

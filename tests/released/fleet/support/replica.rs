@@ -17,6 +17,8 @@ pub type Endpoint = BoxCloneSyncService<Request<String>, Response<String>, BoxEr
 pub enum Build {
     V0_1_0,
     V0_1_1,
+    /// A later release, which went out under the same number.
+    V0_1_1Late,
     Today,
 }
 
@@ -35,6 +37,7 @@ pub struct Settings<'a> {
 pub enum Replica {
     V0_1_0(v0_1_0::TokenManager),
     V0_1_1(v0_1_1::TokenManager),
+    V0_1_1Late(v0_1_1_late::TokenManager),
     Today(today::TokenManager),
 }
 
@@ -78,6 +81,7 @@ macro_rules! with_manager {
         match $replica {
             Replica::V0_1_0($tokens) => $body,
             Replica::V0_1_1($tokens) => $body,
+            Replica::V0_1_1Late($tokens) => $body,
             Replica::Today($tokens) => $body,
         }
     };
@@ -89,6 +93,7 @@ impl Replica {
         match build {
             Build::V0_1_0 => Self::V0_1_0(manager!(v0_1_0, settings)),
             Build::V0_1_1 => Self::V0_1_1(manager!(v0_1_1, settings)),
+            Build::V0_1_1Late => Self::V0_1_1Late(manager!(v0_1_1_late, settings)),
             Build::Today => Self::Today(manager!(today, settings)),
         }
     }
@@ -127,6 +132,7 @@ impl Replica {
         let response = match self {
             Self::V0_1_0(tokens) => through!(v0_1_0, tokens),
             Self::V0_1_1(tokens) => through!(v0_1_1, tokens),
+            Self::V0_1_1Late(tokens) => through!(v0_1_1_late, tokens),
             Self::Today(tokens) => through!(today, tokens),
         };
         Ok(response.status())
