@@ -3,8 +3,8 @@
 
 It needs Linux, nginx and wrk.
 
-    examples/deploy/build target/clear-auth
-    benches/gateway.py target/clear-auth
+    cargo install --locked --features cli --path . --root target
+    benches/gateway.py target/bin/clear-auth
 
 All proxy to one upstream (another nginx) over kept connections, and write a log line for each
 request to a file. A shared machine's speed can change by half within a second, so the two sides

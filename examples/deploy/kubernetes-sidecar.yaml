@@ -37,6 +37,10 @@ spec:
             failureThreshold: 30
           livenessProbe:
             httpGet: { path: /-/live, port: 8289 }
+          # At its default limits the gateway stays under 450 MiB. Raise these if you raise those.
+          resources:
+            requests: { cpu: 100m, memory: 512Mi }
+            limits: { memory: 512Mi }
           securityContext:
             runAsNonRoot: true
             allowPrivilegeEscalation: false
@@ -48,3 +52,20 @@ spec:
           image: your-registry/invoicing
           env:
             - { name: CLEAR_BASE_URL, value: "http://127.0.0.1:8288" }
+---
+# The monitoring port asks for no key, so only Prometheus's namespace may reach it. The first rule keeps
+# the program's own TCP ports open; leave it out if the pod has a policy already.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: invoicing-clear-auth
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: invoicing }
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{ port: 1, endPort: 8288 }, { port: 8290, endPort: 65535 }]
+    - ports: [{ port: 8289 }]
+      from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: monitoring }

@@ -6,7 +6,7 @@
 #
 #   kubectl create secret generic clear-auth --from-file=THAT_FOLDER
 #   kubectl create secret tls clear-auth-tls --cert=cert.pem --key=key.pem
-#   kubectl apply -f kubernetes.yaml    # after setting `image`
+#   kubectl apply -f kubernetes.yaml    # after setting `image`, and Prometheus's namespace
 #
 # The gateways pick up a change to either Secret without a restart.
 apiVersion: apps/v1
@@ -32,6 +32,13 @@ spec:
         runAsNonRoot: true
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
+      # On different nodes where there are several, so that the loss of one node leaves a gateway.
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: { app.kubernetes.io/name: clear-auth }
       containers:
         - name: gateway
           image: your-registry/clear-auth
@@ -54,9 +61,9 @@ spec:
           readinessProbe:
             httpGet: { path: /-/ready, port: monitoring }
             periodSeconds: 5
+          # At its default limits the gateway stays under 450 MiB. Raise these if you raise those.
           resources:
-            requests: { cpu: 100m, memory: 64Mi }
-            # Leaves room for the request bodies that are kept for a retry.
+            requests: { cpu: 100m, memory: 512Mi }
             limits: { memory: 512Mi }
           securityContext:
             allowPrivilegeEscalation: false
@@ -89,3 +96,20 @@ spec:
   maxUnavailable: 1
   selector:
     matchLabels: { app.kubernetes.io/name: clear-auth }
+---
+# The monitoring port asks for no key, so only Prometheus's namespace may reach it. The kubelet's probes
+# always pass. This takes effect only if the cluster's network plugin enforces policies.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: clear-auth
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: clear-auth }
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{ port: 8288 }]
+    - ports: [{ port: 8289 }]
+      from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: monitoring }
