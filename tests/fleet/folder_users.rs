@@ -1,5 +1,5 @@
 //! A folder that several Unix users share. Only root can be other users, so the tests that need
-//! them are skipped for anyone else.
+//! them are ignored, and `tests/run` adds them when it runs as root.
 
 use std::{
     env, fs,
@@ -22,12 +22,9 @@ const STRANGER: (u32, u32) = (61003, 61003);
 struct Volume(TempDir);
 
 impl Volume {
-    fn new((owner, group): (u32, u32), mode: u32) -> Option<Self> {
+    fn new((owner, group): (u32, u32), mode: u32) -> Self {
         let volume = Self(tempfile::tempdir_in("/tmp").unwrap());
-        if rights(volume.0.path()).0 != 0 {
-            eprintln!("skipped: only root can act as other users");
-            return None;
-        }
+        assert_eq!(rights(volume.0.path()).0, 0, "only root can act as other users");
         let (program, copy) = (env::current_exe().unwrap(), volume.0.path().join("program"));
         // Were this process to write the copy, a child forked meanwhile would keep it busy.
         assert!(std::process::Command::new("cp").args([program, copy]).status().unwrap().success());
@@ -35,7 +32,7 @@ impl Volume {
         fs::create_dir(volume.path("")).unwrap();
         chown(volume.path(""), Some(owner), Some(group)).unwrap();
         chmod(&volume.path(""), mode);
-        Some(volume)
+        volume
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -94,8 +91,9 @@ async fn new_files_follow_their_folder_and_give_others_nothing() {
 }
 
 #[tokio::test]
+#[ignore = "needs root"]
 async fn root_going_first_does_not_lock_the_app_out() {
-    let Some(volume) = Volume::new(APP, 0o755) else { return };
+    let volume = Volume::new(APP, 0o755);
     for user in [ROOT, APP, ROOT, APP] {
         assert_eq!(volume.write(user, "state/tokens").await, "");
     }
@@ -103,9 +101,10 @@ async fn root_going_first_does_not_lock_the_app_out() {
 }
 
 #[tokio::test]
+#[ignore = "needs root"]
 async fn the_users_of_a_group_take_turns() {
     for (mode, folder) in [(0o2770, ""), (0o2770, "tokens"), (0o770, "tokens")] {
-        let Some(volume) = Volume::new((0, TEAM), mode) else { return };
+        let volume = Volume::new((0, TEAM), mode);
         for user in [ROOT, APP, JOB, APP, ROOT, JOB] {
             assert_eq!(volume.write(user, folder).await, "");
         }
@@ -114,8 +113,9 @@ async fn the_users_of_a_group_take_turns() {
 }
 
 #[tokio::test]
+#[ignore = "needs root"]
 async fn a_permission_error_names_the_file_its_owner_and_a_cure_that_works() {
-    let Some(volume) = Volume::new(ROOT, 0o755) else { return };
+    let volume = Volume::new(ROOT, 0o755);
     let error = volume.write(APP, "tokens").await;
     assert!(error.contains("root (uid 0)") && error.contains("install -d -o USER"), "{error}");
 
@@ -130,8 +130,9 @@ async fn a_permission_error_names_the_file_its_owner_and_a_cure_that_works() {
 }
 
 #[tokio::test]
+#[ignore = "needs root"]
 async fn a_write_that_would_lock_the_owner_out_is_refused() {
-    let Some(volume) = Volume::new(ROOT, 0o777) else { return };
+    let volume = Volume::new(ROOT, 0o777);
     volume.write(APP, "").await;
     chmod(&volume.path("key.record"), 0o666);
     let error = volume.write(STRANGER, "").await;
@@ -143,8 +144,9 @@ async fn a_write_that_would_lock_the_owner_out_is_refused() {
 }
 
 #[tokio::test]
+#[ignore = "needs root"]
 async fn a_sticky_folder_is_named_as_the_cause() {
-    let Some(volume) = Volume::new((0, TEAM), 0o3770) else { return };
+    let volume = Volume::new((0, TEAM), 0o3770);
     assert_eq!(volume.write(APP, "").await, "");
     assert!(volume.write(JOB, "").await.contains("sticky bit"));
 }
