@@ -94,7 +94,9 @@ pub use self::{
     api::{hosts, secret::Secret},
     client::{Client, ClientBuilder, ClientError, ConnectionPool, ResponseBody},
     error::{Error, ErrorDetail, ErrorKind},
-    layer::{ClearAuth, ClearAuthLayer, Cloning, ResponseFuture, Streaming, replay::ReplayBody},
+    layer::{
+        ClearAuth, ClearAuthLayer, Cloning, Delivery, ResponseFuture, Streaming, replay::ReplayBody,
+    },
     manager::{State, Status, StoreOutage, Token, TokenManager},
     net::Transport,
     policy::quota::Quota,

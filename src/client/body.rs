@@ -14,7 +14,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tower::BoxError;
 
-use super::{limit::TimeLimit, sender::Checkout};
+use super::{checkout::Checkout, limit::TimeLimit};
 
 /// The body of a response to a [`Client`](crate::Client).
 pub struct ResponseBody(Box<State>);

@@ -72,7 +72,8 @@ impl TokenManager {
 
 impl ClientBuilder {
     /// Limits each call: any wait for a token, both tries, and reading the response's body. There is
-    /// no limit by default. A call that runs out of time may still have taken effect.
+    /// no limit by default. A call that runs out of time
+    /// [may still have taken effect](crate::ClientError::may_have_taken_effect).
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = Some(limit);
         self
@@ -147,7 +148,7 @@ impl ClientBuilder {
             tokens,
             replay_limit,
             timeout,
-            headers: Some(headers?).filter(|it| !it.is_empty()).map(Arc::new),
+            headers: Some(headers?).filter(|headers| !headers.is_empty()).map(Arc::new),
             user_agent,
         })
     }

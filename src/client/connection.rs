@@ -6,7 +6,7 @@ use hyper::{
     client::conn::{TrySendError, http1},
 };
 use hyper_util::rt::TokioIo;
-use tokio::task::AbortHandle;
+use tokio::{task::AbortHandle, time::Instant};
 use tower::{BoxError, ServiceExt};
 
 use super::stream::Stream;
@@ -22,14 +22,15 @@ pub(super) type SendError = TrySendError<Request<ReplayBody>>;
 pub(super) struct Connection {
     sender: http1::SendRequest<ReplayBody>,
     task: AbortHandle,
+    pub opened_at: Instant,
 }
 
 impl Connection {
     pub async fn open(connector: Connector, origin: Uri) -> Result<Self, BoxError> {
         let stream = Stream::new(TokioIo::new(connector.oneshot(origin).await?));
         let (sender, driver) = http1::Builder::new()
-            // For the usual small request, a copy and a plain send cost less than a vectored write.
-            .writev(false)
+            // Queues a body's frames. Otherwise hyper copies them into a buffer that never shrinks.
+            .writev(true)
             // Lets a proxy pass a response on with its header names spelt as they came.
             .preserve_header_case(true)
             // RFC 9112 asks a recipient to repair these (5.1 and 5.2), and other clients do.
@@ -40,7 +41,8 @@ impl Connection {
             .handshake(TokioIo::new(stream))
             .await?;
         // The driver's errors reach the request or the body that they concern.
-        Ok(Self { sender, task: tokio::spawn(driver.with_upgrades()).abort_handle() })
+        let task = tokio::spawn(driver.with_upgrades()).abort_handle();
+        Ok(Self { sender, task, opened_at: Instant::now() })
     }
 
     pub fn send(

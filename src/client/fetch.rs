@@ -14,7 +14,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tower::BoxError;
 
 use super::Client;
-use crate::{error::Error, net};
+use crate::{error::Error, layer::Delivery, net};
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
@@ -25,6 +25,7 @@ const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub struct ClientError {
     cause: BoxError,
     response: Option<Box<Response<Bytes>>>,
+    may_have_taken_effect: bool,
 }
 
 impl Client {
@@ -33,13 +34,15 @@ impl Client {
     /// # Errors
     ///
     /// If there is no token or the network fails. No status is an error.
-    pub async fn fetch<B>(&self, request: Request<B>) -> Result<Response<Bytes>, ClientError>
+    pub async fn fetch<B>(&self, mut request: Request<B>) -> Result<Response<Bytes>, ClientError>
     where
         B: Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        let (head, body) = self.send(request).await.map_err(ClientError::new)?.into_parts();
-        Ok(Response::from_parts(head, body.bytes().await.map_err(ClientError::new)?))
+        let delivery = delivery_of(&mut request);
+        let failed = |cause| ClientError::new(cause, &delivery);
+        let (head, body) = self.send(request).await.map_err(failed)?.into_parts();
+        Ok(Response::from_parts(head, body.bytes().await.map_err(failed)?))
     }
 
     /// Sends the request's body as JSON, and reads the response's as JSON.
@@ -66,14 +69,21 @@ impl Client {
     /// ```
     pub async fn fetch_json<T: DeserializeOwned>(
         &self,
-        request: Request<impl Serialize>,
+        mut request: Request<impl Serialize>,
     ) -> Result<T, ClientError> {
-        let request = encode(request).map_err(ClientError::new)?;
+        let delivery = delivery_of(&mut request);
+        let failed = |cause| ClientError::new(cause, &delivery);
+        let request = encode(request).map_err(failed)?;
         let call = format!("{} {}", request.method(), request.uri().path());
         let response = self.fetch(request).await?;
         decode(&call, &response)
-            .map_err(|cause| ClientError { cause, response: Some(Box::new(response)) })
+            .map_err(|cause| ClientError { response: Some(Box::new(response)), ..failed(cause) })
     }
+}
+
+/// The caller's own, or else a new one that is added to the request.
+fn delivery_of<B>(request: &mut Request<B>) -> Delivery {
+    request.extensions_mut().get_or_insert_default::<Delivery>().clone()
 }
 
 fn encode(request: Request<impl Serialize>) -> Result<Request<Full<Bytes>>, BoxError> {
@@ -112,8 +122,16 @@ fn decode<T: DeserializeOwned>(call: &str, response: &Response<Bytes>) -> Result
 }
 
 impl ClientError {
-    fn new(cause: BoxError) -> Self {
-        Self { cause, response: None }
+    fn new(cause: BoxError, delivery: &Delivery) -> Self {
+        Self { cause, response: None, may_have_taken_effect: delivery.may_have_taken_effect() }
+    }
+
+    /// Whether Clear may have acted on the request. If not, even a write is safe to send again.
+    ///
+    /// This is [`Delivery::may_have_taken_effect`], with no set-up. If the request had a `Delivery`
+    /// of yours, the answer covers the earlier calls that had it too.
+    pub fn may_have_taken_effect(&self) -> bool {
+        self.may_have_taken_effect
     }
 
     /// The response, if the error is about its status or its JSON. Clear's own reasons are in its body.
@@ -128,7 +146,7 @@ impl ClientError {
 
     /// Whether the call's time limit ran out, or the one for connecting.
     pub fn is_timeout(&self) -> bool {
-        self.cause.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::TimedOut)
+        self.cause.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::TimedOut)
     }
 }
 

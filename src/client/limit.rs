@@ -2,18 +2,16 @@
 //! and then moves into the body to cover reading it.
 
 use std::{
-    future::poll_fn,
     io,
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use http::Response;
 use tokio::time::{Sleep, sleep};
 use tower::BoxError;
 
-use super::{ResponseBody, url::Host};
+use super::url::Host;
 
 pub(super) struct TimeLimit {
     timer: Pin<Box<Sleep>>,
@@ -24,18 +22,6 @@ pub(super) struct TimeLimit {
 impl TimeLimit {
     pub fn start(limit: Duration, host: Host) -> Self {
         Self { timer: Box::pin(sleep(limit)), limit, host }
-    }
-
-    /// Waits for a response's head, and leaves the rest of the time to its body.
-    pub async fn bound(
-        mut self,
-        mut response: Pin<&mut impl Future<Output = Result<Response<ResponseBody>, BoxError>>>,
-    ) -> Result<Response<ResponseBody>, BoxError> {
-        let response = poll_fn(|cx| match response.as_mut().poll(cx) {
-            Poll::Pending => self.poll_elapsed(cx).map(Err),
-            ready => ready,
-        });
-        Ok(response.await?.map(|body| body.within(self)))
     }
 
     pub fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {

@@ -6,6 +6,7 @@
 
 mod body;
 mod builder;
+mod checkout;
 mod connection;
 mod fetch;
 mod limit;
@@ -15,7 +16,8 @@ mod stream;
 mod url;
 
 use std::{
-    fmt, mem,
+    fmt,
+    future::poll_fn,
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
@@ -23,7 +25,7 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, Version, header::USER_AGENT};
+use http::{HeaderMap, HeaderValue, Request, Response, header::USER_AGENT};
 use http_body::Body;
 use tower::{BoxError, Service};
 
@@ -32,7 +34,7 @@ pub use self::{
 };
 use self::{limit::TimeLimit, sender::Sender, url::Host};
 use crate::{
-    layer::{ClearAuth, Streaming},
+    layer::{ClearAuth, Delivery, Streaming},
     manager::TokenManager,
     net::Connector,
 };
@@ -49,8 +51,6 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 /// one. A request that may change something is sent again only after a 401.
 #[derive(Clone)]
 pub struct Client {
-    // The fields are not wrapped in one `Arc`. With a client for each of many workspaces, following that
-    // extra pointer would be a CPU cache miss in every call.
     tokens: TokenManager,
     connector: Connector,
     pool: ConnectionPool,
@@ -66,9 +66,10 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// An [`Error`](crate::Error) if there is no token, and then nothing was sent. Otherwise a
+    /// An [`Error`](crate::Error) if there is no token. Otherwise a
     /// [`std::io::Error`] that names the host, the cause and any proxy. Its kind is `TimedOut` if a
-    /// time limit ran out, and hyper's error is among its sources.
+    /// time limit ran out, and hyper's error is among its sources. A [`Delivery`] in the request's
+    /// extensions says whether it may have taken effect.
     pub fn send<B>(
         &self,
         request: Request<B>,
@@ -77,30 +78,39 @@ impl Client {
         B: Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        let (client, mut request) = (self.clone(), request);
-        async move {
-            client.prepare(&mut request)?;
-            let limit = client.timeout.map(|it| TimeLimit::start(it, client.host_of(&request)));
-            // The layer would check that the extensions name no other manager, but they are about to move
-            // into the `Sender`, where it cannot see them.
-            let tokens = TokenManager::for_request(request.extensions(), Some(&client.tokens))?;
-            let mode = Streaming { limit: client.replay_limit };
-            let extensions = mem::take(request.extensions_mut());
-            let sender = Sender { client: &client, extensions: &extensions };
-            // `Sender` is always ready, so there is no need to call `poll_ready`.
-            let response = pin!(ClearAuth::new(sender, Some(tokens), mode).call(request));
-            match limit {
-                Some(limit) => limit.bound(response).await,
-                None => response.await,
-            }
-        }
+        self.clone().call_once(request)
     }
 
-    fn prepare<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
-        // A request that a server passes on may still be marked as HTTP/2, which hyper would refuse.
-        if request.version() != Version::HTTP_10 {
-            *request.version_mut() = Version::HTTP_11;
-        }
+    async fn call_once<B>(self, mut request: Request<B>) -> Result<Response<ResponseBody>, BoxError>
+    where
+        B: Body + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let tokens = TokenManager::for_request(request.extensions(), Some(&self.tokens))?;
+        self.add_headers(&mut request)?;
+        let limit = self.timeout.map(|limit| TimeLimit::start(limit, host_of(&request, &tokens)));
+        // The layer would count a try from the moment that it passes it on. The sender knows better,
+        // since it sees the time that is spent connecting.
+        let delivery = request.extensions_mut().remove::<Delivery>();
+        let sender = Sender {
+            tokens: &tokens,
+            connector: &self.connector,
+            pool: &self.pool,
+            delivery: delivery.as_ref(),
+        };
+        let mode = Streaming { limit: self.replay_limit };
+        // `Sender` is always ready, so there is no need to call `poll_ready`.
+        let mut response = pin!(ClearAuth::new(sender, Some(tokens.clone()), mode).call(request));
+
+        let Some(mut limit) = limit else { return response.await };
+        let response = poll_fn(|cx| match response.as_mut().poll(cx) {
+            Poll::Pending => limit.poll_elapsed(cx).map(Err),
+            ready => ready,
+        });
+        Ok(response.await?.map(|body| body.within(limit)))
+    }
+
+    fn add_headers<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
         // Default headers may hold a key or name a taxpayer, so another origin does not get them.
         if let Some(defaults) = self.headers.as_ref().filter(|_| self.is_for_clear(request)) {
             let headers = request.headers_mut();
@@ -122,15 +132,10 @@ impl Client {
     fn is_for_clear<B>(&self, request: &Request<B>) -> bool {
         request.uri().authority().is_none() || self.tokens.scope().covers_uri(request.uri())
     }
-
-    fn host_of<B>(&self, request: &Request<B>) -> Host {
-        Host(request.uri().authority().unwrap_or(self.tokens.scope().base().authority()).clone())
-    }
 }
 
-/// As `HeaderMap::get`. Among the few headers of a usual message, it is quicker than hashing a long name.
-fn find_header<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
-    headers.iter().find_map(|(other, value)| (other == name).then_some(value))
+fn host_of<B>(request: &Request<B>, tokens: &TokenManager) -> Host {
+    Host(request.uri().authority().unwrap_or(tokens.scope().base().authority()).clone())
 }
 
 impl<B> Service<Request<B>> for Client

@@ -4,29 +4,34 @@
 //! connection, nor send one on a new connection. [`sender`](super::sender) needs both.
 
 use std::{
+    collections::HashMap,
     fmt,
     sync::{Arc, Mutex, Weak},
     time::Duration,
 };
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Uri,
+    HeaderName, HeaderValue, Response, Uri, Version,
     uri::{Authority, Scheme},
 };
 use tokio::{
+    runtime::{self, Handle},
     task::JoinHandle,
     time::{Instant, sleep},
 };
 use tower::BoxError;
 
-use super::{connection::Connection, find_header, url::Host};
+use super::{connection::Connection, url::Host};
 use crate::{
+    error::require_runtime,
     net::{self, Connector},
     util::sync::lock,
 };
 
 /// Load balancers commonly close a connection after 60 s, and a POST that meets that is lost.
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
+/// A connection is not reused past this age. A busy one would otherwise never follow a change in DNS.
+const MAX_AGE: Duration = Duration::from_secs(60);
 /// Taken off a server's own idle limit, for the time that a request is on its way.
 const IDLE_MARGIN: Duration = Duration::from_secs(1);
 /// How often connections past their idle limit are closed. None is used past it in any case.
@@ -38,7 +43,8 @@ const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 /// [share](crate::ClientBuilder::pool).
 ///
 /// A connection is reused only for the same origin, through the same proxy and under the same
-/// roots. Clones share the connections, which close when the last clone is dropped.
+/// roots, by the runtime that opened it, and for at most a minute. Clones share the connections,
+/// which close when the last clone is dropped.
 #[derive(Clone, Default)]
 pub struct ConnectionPool(Arc<Mutex<State>>);
 
@@ -46,11 +52,15 @@ pub struct ConnectionPool(Arc<Mutex<State>>);
 struct State {
     /// A list, because a process calls few origins and comparing is cheaper than hashing.
     peers: Vec<Arc<Peer>>,
-    sweeper: Option<JoinHandle<()>>,
+    /// One on each runtime that has connections, since any of the others may stop.
+    sweepers: HashMap<runtime::Id, JoinHandle<()>>,
 }
 
-/// An origin as one connector reaches it, and the idle connections to it.
+/// An origin as one connector reaches it from one runtime, and the idle connections to it.
 pub(super) struct Peer {
+    /// The runtime that drives the connections. A current-thread one may be alive and no longer
+    /// driven. Its connections then still look ready, and another runtime's request would hang.
+    runtime: runtime::Id,
     connector: Connector,
     origin: Uri,
     /// The value of the `Host` header.
@@ -68,27 +78,28 @@ impl ConnectionPool {
     pub(super) fn peer(&self, connector: &Connector, uri: &Uri) -> Result<Arc<Peer>, BoxError> {
         let (scheme, authority) =
             uri.scheme().zip(uri.authority()).ok_or("the request's URI has no scheme")?;
+        let runtime = require_runtime()?.id();
         let mut state = lock(&self.0);
         let known = state.peers.iter().find(|peer| {
-            peer.connector.is_same(connector)
+            peer.runtime == runtime
+                && peer.connector.is_same(connector)
                 && peer.origin.scheme() == Some(scheme)
                 && peer.origin.authority().map(Authority::as_str) == Some(authority.as_str())
         });
         if let Some(peer) = known {
             return Ok(peer.clone());
         }
-        let peer = Arc::new(Peer::new(connector.clone(), scheme, authority)?);
+        let peer = Arc::new(Peer::new(runtime, connector.clone(), scheme, authority)?);
         state.peers.push(peer.clone());
         Ok(peer)
     }
 
-    /// Starts the task that closes expired connections, unless it is running. The task also ends
-    /// with its runtime, so this is called for every new connection.
+    /// Starts the task that closes expired connections, unless this runtime has one.
     pub(super) fn start_sweeper(&self) {
-        let mut state = lock(&self.0);
-        if state.sweeper.as_ref().is_none_or(JoinHandle::is_finished) {
-            state.sweeper = Some(tokio::spawn(sweep(Arc::downgrade(&self.0))));
-        }
+        let sweepers = &mut lock(&self.0).sweepers;
+        sweepers.retain(|_, sweeper| !sweeper.is_finished());
+        let start = || tokio::spawn(sweep(Arc::downgrade(&self.0)));
+        sweepers.entry(Handle::current().id()).or_insert_with(start);
     }
 }
 
@@ -104,14 +115,19 @@ async fn sweep(pool: Weak<Mutex<State>>) {
             !idle.is_empty() || Arc::strong_count(peer) > 1
         });
         if state.peers.is_empty() {
-            state.sweeper = None;
+            state.sweepers.remove(&Handle::current().id());
             return;
         }
     }
 }
 
 impl Peer {
-    fn new(connector: Connector, scheme: &Scheme, authority: &Authority) -> Result<Self, BoxError> {
+    fn new(
+        runtime: runtime::Id,
+        connector: Connector,
+        scheme: &Scheme,
+        authority: &Authority,
+    ) -> Result<Self, BoxError> {
         let default_port = if *scheme == Scheme::HTTPS { 443 } else { 80 };
         let host = match authority.port_u16().filter(|&port| port != default_port) {
             Some(port) => format!("{}:{port}", authority.host()),
@@ -119,7 +135,7 @@ impl Peer {
         };
         let origin = Uri::builder().scheme(scheme.clone()).authority(authority.as_str());
         let origin = origin.path_and_query("/").build()?;
-        Ok(Self { connector, origin, host: host.try_into()?, idle: Mutex::default() })
+        Ok(Self { runtime, connector, origin, host: host.try_into()?, idle: Mutex::default() })
     }
 
     pub async fn connect(&self) -> Result<Connection, BoxError> {
@@ -129,14 +145,16 @@ impl Peer {
     /// The most recently used connection that can take a request now.
     pub fn take_idle(&self) -> Option<Connection> {
         let (mut idle, now) = (lock(&self.idle), Instant::now());
-        let index = idle.iter().rposition(|(it, expiry)| it.is_ready() && now < *expiry)?;
+        let index = idle.iter().rposition(|(kept, expiry)| kept.is_ready() && now < *expiry)?;
         Some(idle.remove(index).0)
     }
 
     /// `connection` need not be ready yet: hyper may still be discarding a body that nobody read.
     pub fn put_back(&self, connection: Connection, idle_limit: Duration) {
-        if !connection.is_closed() {
-            lock(&self.idle).push((connection, Instant::now() + idle_limit));
+        let now = Instant::now();
+        let expiry = (now + idle_limit).min(connection.opened_at + MAX_AGE);
+        if now < expiry && !connection.is_closed() {
+            lock(&self.idle).push((connection, expiry));
         }
     }
 
@@ -147,12 +165,16 @@ impl Peer {
     }
 }
 
-/// How long a connection may idle after a response with these headers. A server may announce a
+/// How long a connection may idle after this response. A server may announce a
 /// shorter limit than ours, as in `Keep-Alive: timeout=5`.
-pub(super) fn idle_limit(headers: &HeaderMap) -> Duration {
-    let announced = find_header(headers, &KEEP_ALIVE).and_then(|value| {
+pub(super) fn idle_limit<B>(response: &Response<B>) -> Duration {
+    // hyper would speak HTTP/1.0 from now on, and so leave out a body that needs chunks.
+    if response.version() == Version::HTTP_10 {
+        return Duration::ZERO;
+    }
+    let announced = response.headers().get(KEEP_ALIVE).and_then(|value| {
         let mut parameters = value.to_str().ok()?.split(',');
-        let seconds = parameters.find_map(|it| it.trim().strip_prefix("timeout="))?;
+        let seconds = parameters.find_map(|parameter| parameter.trim().strip_prefix("timeout="))?;
         seconds.parse().ok().map(Duration::from_secs)
     });
     announced.map_or(IDLE_LIMIT, |limit| limit.saturating_sub(IDLE_MARGIN).min(IDLE_LIMIT))
@@ -160,7 +182,7 @@ pub(super) fn idle_limit(headers: &HeaderMap) -> Duration {
 
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.origin.authority().map_or(Ok(()), |it| Host(it.clone()).fmt(f))
+        self.origin.authority().map_or(Ok(()), |authority| Host(authority.clone()).fmt(f))
     }
 }
 

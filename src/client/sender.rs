@@ -6,30 +6,29 @@
 
 use std::{
     mem,
-    sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, ready},
+use futures_util::future::BoxFuture;
+use http::{
+    Method, Request, Response, Version,
+    header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
 };
-use http::{Extensions, HeaderValue, Method, Request, Response, header::HOST};
 use http_body::Body;
 use hyper::body::Incoming;
 use tower::{BoxError, Service};
 
 use super::{
-    Client, ConnectionPool, ResponseBody,
+    body::ResponseBody,
+    checkout::Checkout,
     connection::{Connection, SendError},
-    find_header,
-    pool::{self, Peer},
+    pool::{ConnectionPool, Peer},
 };
 use crate::{
     api::endpoint::SECRET_HEADER,
-    layer::{SavedHead, replay::ReplayBody},
-    net,
+    layer::{CountedTry, Delivery, SavedHead, replay::ReplayBody},
+    manager::TokenManager,
+    net::{self, Connector},
 };
 
 const NO_RESPONSE: &str = "got no response from";
@@ -37,57 +36,85 @@ const NO_RESPONSE: &str = "got no response from";
 /// Sends the tries of one call.
 #[derive(Clone, Copy)]
 pub(super) struct Sender<'a> {
-    pub client: &'a Client,
-    /// The request's extensions, which only hyper reads. They wait here and are copied into each try as
-    /// it leaves. On the request, both the layer and this module would copy them for a retry that
-    /// seldom comes, and a proxy's requests all have one: the spelling of their header names.
-    pub extensions: &'a Extensions,
+    pub tokens: &'a TokenManager,
+    pub connector: &'a Connector,
+    pub pool: &'a ConnectionPool,
+    pub delivery: Option<&'a Delivery>,
 }
 
-/// A connection that one request is using. Dropping this gives it back to the pool, or closes it.
-pub(super) struct Checkout {
-    pub peer: Arc<Peer>,
-    connection: Option<Connection>,
-    /// `None` until there is a response. hyper cannot reuse the connection of a cancelled request.
-    idle_limit: Option<Duration>,
-    /// Whether the server refused a request that has a body, and so may never read the rest.
-    upload_refused: bool,
-}
+/// A response, and its try in the request's [`Delivery`].
+type Answered = (Response<Incoming>, Option<CountedTry>);
 
-type Sending<'a> = BoxFuture<'a, Result<Response<ResponseBody>, BoxError>>;
-
-impl<'a> Sender<'a> {
-    /// Hands the request to hyper before it returns, if a connection is idle. The future then need not
-    /// have room for a request.
-    fn send(self, mut request: Request<ReplayBody>) -> Result<Sending<'a>, BoxError> {
-        let Client { tokens, connector, pool, .. } = self.client;
-        let peer = pool.peer(connector, request.uri())?;
-        let token_header = tokens.scope().header(request.uri().path());
-        let token = token_header.and_then(|name| find_header(request.headers(), &name).cloned());
+impl Sender<'_> {
+    async fn send(
+        self,
+        mut request: Request<ReplayBody>,
+    ) -> Result<Response<ResponseBody>, BoxError> {
+        let peer = self.pool.peer(self.connector, request.uri())?;
+        let scope = self.tokens.scope();
+        let token_header = scope.header(request.uri().path());
+        let token = token_header.and_then(|name| request.headers().get(name).cloned());
+        let has_our_token = token.is_some() && scope.covers_uri(request.uri());
         let has_body = !request.body().is_end_stream();
         // A token request is a GET, but sending it twice would revoke a token and spend quota.
-        let is_safe =
-            request.method().is_safe() && find_header(request.headers(), &SECRET_HEADER).is_none();
+        let is_safe = request.method().is_safe() && !request.headers().contains_key(SECRET_HEADER);
         // No copy of a body is kept here, so a GET with one avoids the race on a new connection.
         let connection = if is_safe && has_body { None } else { peer.take_idle() };
         let copy = (is_safe && connection.is_some()).then(|| SavedHead::of(&request));
-        self.address(&mut request, &peer)?;
+        make_http1(&mut request, &peer)?;
 
-        let mut checkout = Checkout { peer, connection, idle_limit: None, upload_refused: false };
-        let Some(connection) = &mut checkout.connection else {
-            return Ok(Box::pin(async move {
-                let response = checkout.send_on_new(pool, request).await?;
-                Ok(checkout.answered(response, has_body, token))
-            }));
-        };
-        let response = connection.send(request).map(|result| result.map_err(Box::new));
-        Ok(Box::pin(async move {
-            let response = match response.await {
-                Ok(response) => response,
+        let mut checkout = Checkout::new(peer, connection);
+        // The rare steps are boxed, so that every request's future need not have room for them.
+        let (response, counted) = match &mut checkout.connection {
+            None => Box::pin(self.send_on_new(&mut checkout, request)).await?,
+            Some(kept) => match self.exchange(kept, request).await {
+                Ok(answered) => answered,
                 Err(error) => Box::pin(self.send_again(&mut checkout, error, copy)).await?,
-            };
-            Ok(checkout.answered(response, has_body, token))
-        }))
+            },
+        };
+        if has_our_token && self.tokens.is_refusal(response.status()) {
+            counted.into_iter().for_each(CountedTry::had_no_effect);
+        }
+        checkout.answered(&response, has_body);
+        Ok(response.map(|body| ResponseBody::new(body, checkout, token)))
+    }
+
+    /// Every request leaves through here, so this is where the [`Delivery`] counts it.
+    async fn exchange(
+        self,
+        connection: &mut Connection,
+        request: Request<ReplayBody>,
+    ) -> Result<Answered, Box<SendError>> {
+        let counted = self.delivery.map(Delivery::count_try);
+        match connection.send(request).await {
+            Ok(response) => Ok((response, counted)),
+            Err(error) => {
+                if error.message().is_some() {
+                    counted.into_iter().for_each(CountedTry::had_no_effect);
+                }
+                Err(Box::new(error))
+            }
+        }
+    }
+
+    async fn send_on_new(
+        self,
+        checkout: &mut Checkout,
+        request: Request<ReplayBody>,
+    ) -> Result<Answered, BoxError> {
+        self.pool.start_sweeper();
+        let peer = &checkout.peer;
+        let cause = match peer.connect().await {
+            Ok(new) => match self.exchange(checkout.connection.insert(new), request).await {
+                Ok(answered) => return Ok(answered),
+                Err(unsent) if unsent.message().is_some() => unsent.into_error().into(),
+                Err(error) => return Err(peer.failed(NO_RESPONSE, error.into_error())),
+            },
+            Err(error) => error,
+        };
+        // The connector's own error names any proxy.
+        let cause = net::as_connect_error(cause).await;
+        Err(net::describe(format!("could not connect to {peer}"), cause).into())
     }
 
     /// A kept connection has failed. Tries a new one, if nothing was sent or there is a `copy` to send.
@@ -96,105 +123,58 @@ impl<'a> Sender<'a> {
         checkout: &mut Checkout,
         mut error: Box<SendError>,
         copy: Option<SavedHead>,
-    ) -> Result<Response<Incoming>, BoxError> {
+    ) -> Result<Answered, BoxError> {
         if let Some(unsent) = error.take_message() {
-            return checkout.send_on_new(&self.client.pool, unsent).await;
+            return self.send_on_new(checkout, unsent).await;
         }
         let error = error.into_error();
         if let Some(Ok(copy)) = copy.filter(|_| !error.is_parse()).map(|head| head.restore()) {
             let mut request = copy.map(|()| ReplayBody::default());
-            self.address(&mut request, &checkout.peer)?;
+            make_http1(&mut request, &checkout.peer)?;
             // The first error stands if the second try fails too. It would be wrong to report a failure
             // to connect, which tells the caller that nothing was sent.
-            if let Ok(response) = checkout.send_on_new(&self.client.pool, request).await {
-                return Ok(response);
+            if let Ok(answered) = self.send_on_new(checkout, request).await {
+                return Ok(answered);
             }
         }
         Err(checkout.peer.failed(NO_RESPONSE, error))
     }
-
-    /// Moves the host from the URI to the `Host` header, as HTTP/1.1 wants it, and adds the extensions.
-    fn address(self, request: &mut Request<ReplayBody>, peer: &Peer) -> Result<(), BoxError> {
-        if find_header(request.headers(), &HOST).is_none() {
-            request.headers_mut().try_insert(HOST, peer.host.clone())?;
-        }
-        let uri = mem::take(request.uri_mut()).into_parts();
-        *request.uri_mut() = match uri.authority {
-            Some(authority) if request.method() == Method::CONNECT => authority.into(),
-            _ => uri.path_and_query.map(Into::into).unwrap_or_default(),
-        };
-        request.extensions_mut().clone_from(self.extensions);
-        Ok(())
-    }
 }
 
-impl Checkout {
-    async fn send_on_new(
-        &mut self,
-        pool: &ConnectionPool,
-        request: Request<ReplayBody>,
-    ) -> Result<Response<Incoming>, BoxError> {
-        pool.start_sweeper();
-        let cause = match self.peer.connect().await {
-            Ok(connection) => match self.connection.insert(connection).send(request).await {
-                Ok(response) => return Ok(response),
-                Err(mut error) => match error.take_message() {
-                    None => return Err(self.peer.failed(NO_RESPONSE, error.into_error())),
-                    Some(_unsent) => error.into_error().into(),
-                },
-            },
-            Err(error) => error,
-        };
-        // The connector's own error names any proxy.
-        let cause = net::as_connect_error(cause).await;
-        Err(net::describe(format!("could not connect to {}", self.peer), cause).into())
+/// Makes the changes that HTTP/1 needs, and that hyper leaves to its caller.
+fn make_http1(request: &mut Request<ReplayBody>, peer: &Peer) -> Result<(), BoxError> {
+    request.headers_mut().try_entry(HOST)?.or_try_insert_with(|| peer.host.clone())?;
+    let uri = mem::take(request.uri_mut()).into_parts();
+    *request.uri_mut() = match uri.authority {
+        Some(authority) if request.method() == Method::CONNECT => authority.into(),
+        _ => uri.path_and_query.map(Into::into).unwrap_or_default(),
+    };
+
+    // A request that a server passes on may still be marked as HTTP/2, which hyper would refuse. And
+    // HTTP/1.0 has no chunks, so hyper would leave out a body of unknown length.
+    if request.version() != Version::HTTP_10 || request.body().size_hint().exact().is_none() {
+        *request.version_mut() = Version::HTTP_11;
     }
 
-    /// Puts this checkout into the response's body, which keeps the connection until it has been read.
-    /// `token` is the one that the request had.
-    fn answered(
-        mut self,
-        response: Response<Incoming>,
-        has_body: bool,
-        token: Option<HeaderValue>,
-    ) -> Response<ResponseBody> {
-        self.idle_limit = Some(pool::idle_limit(response.headers()));
-        self.upload_refused = has_body && response.status().as_u16() >= 400;
-        // A small response has arrived whole by now, whether or not the caller ever reads it.
-        if self.connection.as_ref().is_some_and(Connection::is_ready) {
-            self.release();
-        }
-        response.map(|body| ResponseBody::new(body, self, token))
+    // hyper gives an empty body no length, and some servers answer such a write with 411.
+    let expects_body = matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH);
+    if expects_body && request.body().is_end_stream() {
+        request.headers_mut().remove(TRANSFER_ENCODING);
+        request.headers_mut().try_entry(CONTENT_LENGTH)?.or_try_insert(0.into())?;
     }
-
-    /// Ends this request's use of the connection.
-    pub fn release(&mut self) {
-        let Some(connection) = self.connection.take() else { return };
-        match self.idle_limit {
-            Some(limit) if connection.is_ready() || !self.upload_refused => {
-                self.peer.put_back(connection, limit);
-            }
-            _ => connection.abort(),
-        }
-    }
-}
-
-impl Drop for Checkout {
-    fn drop(&mut self) {
-        self.release();
-    }
+    Ok(())
 }
 
 impl<'a> Service<Request<ReplayBody>> for Sender<'a> {
     type Response = Response<ResponseBody>;
     type Error = BoxError;
-    type Future = Sending<'a>;
+    type Future = BoxFuture<'a, Result<Self::Response, BoxError>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<ReplayBody>) -> Self::Future {
-        self.send(request).unwrap_or_else(|error| ready(Err(error)).boxed())
+        Box::pin(self.send(request))
     }
 }

@@ -6,19 +6,22 @@
 //! such an error back until everything that the server sent has been read.
 
 use std::{
-    io,
+    io::{self, IoSlice},
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
     time::{Sleep, sleep},
 };
 
 /// Ends the wait if hyper never reads to the end, as when stray bytes follow the answer.
 const HOLD_LIMIT: Duration = Duration::from_secs(60);
+/// hyper doubles its buffer, up to 400 KiB, whenever a read fills it. With reads of at most this size
+/// the buffer stays small, and still grows to hold a large head.
+const READ_LIMIT: u64 = 32 * 1024;
 
 pub(super) struct Stream<S> {
     inner: S,
@@ -58,7 +61,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for Stream<S> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let result = ready!(Pin::new(&mut self.inner).poll_read(cx, buffer));
+        let result =
+            ready!(Pin::new(&mut (&mut self.inner).take(READ_LIMIT)).poll_read(cx, buffer));
         self.read_ended = buffer.filled().len() == before;
         Poll::Ready(result)
     }
@@ -71,6 +75,18 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Stream<S> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         self.write_with(cx, |inner, cx| inner.poll_write(cx, bytes))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.write_with(cx, |inner, cx| inner.poll_write_vectored(cx, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.inner.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

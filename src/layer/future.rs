@@ -24,6 +24,7 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 
 use super::{
+    delivery::WatchedTry,
     mode::{Cloning, Resend},
     retry::Retry,
     wait::{Next, Wait},
@@ -73,8 +74,8 @@ pin_project! {
     enum State<F, B, Res> {
         // Boxed, so that a request which never waits does not carry a `Wait`'s size.
         Waiting { wait: Box<Wait<B, Res>> },
-        // `attempt` says which token was sent, if any.
-        Sent { #[pin] response: F, attempt: Option<Attempt> },
+        // `attempt` says which token was sent, if any. `watched` is for a request with a `Delivery`.
+        Sent { #[pin] response: F, attempt: Option<Attempt>, watched: Option<Box<WatchedTry>> },
         // `Service::call` cannot fail, so its error is returned by the first poll.
         Failed { error: Error },
     }
@@ -82,8 +83,16 @@ pin_project! {
 
 impl<S, F, B, Res, M: Resend<B>> ResponseFuture<S, F, B, Res, M> {
     #[inline]
-    pub(super) fn sent(retry: Retry<S, B, M>, response: F, attempt: Attempt) -> Self {
-        Self { state: State::Sent { response, attempt: Some(attempt) }, retry: Some(retry) }
+    pub(super) fn sent(
+        retry: Retry<S, B, M>,
+        response: F,
+        attempt: Attempt,
+        watched: Option<Box<WatchedTry>>,
+    ) -> Self {
+        Self {
+            state: State::Sent { response, attempt: Some(attempt), watched },
+            retry: Some(retry),
+        }
     }
 
     pub(super) fn waiting(retry: Retry<S, B, M>, request: Request<B>) -> Self {
@@ -92,7 +101,7 @@ impl<S, F, B, Res, M: Resend<B>> ResponseFuture<S, F, B, Res, M> {
     }
 
     pub(super) fn passed_through(response: F) -> Self {
-        Self { state: State::Sent { response, attempt: None }, retry: None }
+        Self { state: State::Sent { response, attempt: None, watched: None }, retry: None }
     }
 
     pub(super) fn failed(error: Error) -> Self {
@@ -114,28 +123,33 @@ where
         let mut this = self.project();
         loop {
             let next = match this.state.as_mut().project() {
-                StateProj::Sent { response, attempt } => {
+                StateProj::Sent { response, attempt, watched } => {
                     let (Some(retry), Some(attempt)) = (this.retry.as_mut(), attempt) else {
                         // The request had no token, so its response is none of our business.
                         return response.poll(cx).map_err(Into::into);
                     };
-                    let mut result = ready!(retry.redirects.record(|| response.poll(cx)));
+                    let polled = retry.redirects.record(|| response.poll(cx));
+                    let mut result = ready!(polled).map_err(Into::into);
                     let replacement = match &mut result {
                         Ok(response) => retry.on_response(*attempt, response),
                         Err(_) => None,
                     };
+                    if let (Some(watched), None) = (watched.take(), retry.redirects.last()) {
+                        watched.finish(&result, &retry.tokens);
+                    }
                     match (replacement, result) {
                         (Some(token), Ok(refused)) => {
                             State::Waiting { wait: Wait::for_replacement(token, refused) }
                         }
-                        (_, result) => return Poll::Ready(result.map_err(Into::into)),
+                        (_, result) => return Poll::Ready(result),
                     }
                 }
                 StateProj::Waiting { wait } => {
                     let retry =
                         this.retry.as_mut().ok_or("a request waited without its manager")?;
                     match ready!(wait.poll(retry, cx))? {
-                        Next::Send(request, attempt) => State::Sent {
+                        Next::Send(mut request, attempt) => State::Sent {
+                            watched: WatchedTry::start(&mut request),
                             response: retry.service.call(request),
                             attempt: Some(attempt),
                         },

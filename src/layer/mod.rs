@@ -21,10 +21,12 @@
 //! The other modules make the copy. [`saved_head`] keeps the method, URI and headers, and [`mode`]
 //! keeps the body, with [`replay`] for one that cannot be cloned. [`redirect_chain`] handles an inner
 //! service that follows redirects, after which the copy is no longer the request that was refused.
+//! [`delivery`] tells the caller whether a request may have taken effect.
 //!
 //! A request that finds a token ready and is accepted takes no lock, and allocates only what it
 //! takes to keep its extensions and its body.
 
+mod delivery;
 mod future;
 mod head_buffer;
 mod mode;
@@ -39,8 +41,9 @@ mod wait;
 
 use tower::Layer;
 
-pub(crate) use self::saved_head::SavedHead;
+pub(crate) use self::{delivery::CountedTry, saved_head::SavedHead};
 pub use self::{
+    delivery::Delivery,
     future::ResponseFuture,
     mode::{Cloning, Streaming},
     service::ClearAuth,
@@ -56,6 +59,7 @@ use crate::manager::TokenManager;
 /// - A 401 that is passed on has the reason in its extensions, as an [`Error`](crate::Error).
 /// - Errors are a [`BoxError`](tower::BoxError) that downcasts to [`Error`](crate::Error) or to the
 ///   inner service's error.
+/// - A [`Delivery`] in a request's extensions says whether it may have taken effect.
 /// - To follow redirects, put the redirect layer **over** this one, which means adding it first to a
 ///   `ServiceBuilder`. Under this layer it needs the policy from the `redirect` module. Otherwise it
 ///   can take the token to another origin, or hide that a request was already accepted.

@@ -12,7 +12,10 @@ use std::{
 use http::{Request, Response, Uri, header::HOST};
 use tower::{BoxError, Service};
 
-use super::{Cloning, ResponseFuture, mode::Mode, retry::Retry, saved_head::SavedHead};
+use super::{
+    Cloning, Delivery, ResponseFuture, delivery::WatchedTry, mode::Mode, retry::Retry,
+    saved_head::SavedHead,
+};
 use crate::{error::Error, manager::TokenManager, util::origin::Origin};
 
 /// The service that [`ClearAuthLayer`](crate::ClearAuthLayer) makes.
@@ -104,6 +107,8 @@ where
         // A request to another origin or to an excluded path must not see the token.
         let header = tokens.scope().header(request.uri().path());
         if header.is_none() || !tokens.scope().covers_uri(request.uri()) {
+            // Its result is not looked at, so its try stays counted.
+            request.extensions().get().map(Delivery::count_try);
             let request = request.map(|body| self.mode.pass_through(body));
             return ResponseFuture::passed_through(self.inner.call(request));
         }
@@ -119,8 +124,9 @@ where
         };
         let service = self.inner.clone();
         let mut body = self.mode.save(request.body());
+        let watched = WatchedTry::start(&mut request);
         let response = self.inner.call(self.mode.first_try(request, &mut body));
-        ResponseFuture::sent(Retry::new(tokens, service, head, body), response, attempt)
+        ResponseFuture::sent(Retry::new(tokens, service, head, body), response, attempt, watched)
     }
 }
 

@@ -20,6 +20,8 @@ mod worker;
 
 use std::{fmt, sync::Arc};
 
+use http::StatusCode;
+
 pub use self::shared::{State, Status, StoreOutage, Token};
 pub(crate) use self::{
     attempt::{Attempt, Authorization},
@@ -58,8 +60,6 @@ pub struct TokenManager {
     inner: Arc<Inner>,
 }
 
-/// Aligned so that the reference count, which every request writes, has a cache line to itself.
-#[repr(align(128))]
 struct Inner {
     scope: Arc<Scope>,
     shared: Arc<Shared>,
@@ -137,6 +137,11 @@ impl TokenManager {
     #[inline]
     pub(crate) fn scope(&self) -> &Scope {
         &self.inner.scope
+    }
+
+    /// Whether a response with this status turned its request down for the token, and did not act.
+    pub(crate) fn is_refusal(&self, status: StatusCode) -> bool {
+        self.config().refusal_statuses.contains(&status)
     }
 
     #[inline]

@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     error::Error,
+    layer::Delivery,
     manager::{Authorization, TokenManager},
 };
 
@@ -27,6 +28,7 @@ pub(super) struct Call<'a> {
     pub tokens: Cow<'a, TokenManager>,
     pub deadline: Deadline,
     pub replay: ReplayOptions,
+    pub delivery: Option<Delivery>,
     pub extensions: &'a mut Extensions,
     pub next: Next<'a>,
 }
@@ -47,7 +49,7 @@ impl<'a> Call<'a> {
 
     #[inline]
     fn send(
-        self,
+        mut self,
         mut request: Request,
         header: Option<HeaderName>,
         authorization: Authorization,
@@ -62,10 +64,9 @@ impl<'a> Call<'a> {
             // The retry is boxed, and awaited outside the block that holds the first response. That
             // keeps both out of this future, which is allocated for every request.
             let retrying = {
-                let outcome =
-                    saved.record_redirects(self.next.clone().run(request, self.extensions)).await;
+                let outcome = self.run_try(request, &mut saved).await;
                 let Ok(response) = &outcome else { return outcome };
-                match saved.final_route(&self.tokens, response) {
+                match saved.final_route(&self.tokens) {
                     Some(route) if self.tokens.on_response(attempt, route, response.status()) => {
                         let replacement = self.tokens.renew(attempt, route);
                         Box::pin(self.retry(replacement, outcome?, saved))
@@ -80,14 +81,13 @@ impl<'a> Call<'a> {
     /// Sends the saved request with the `replacement` token. If there is no such token, or the
     /// request cannot be rebuilt, this returns the `refused` response with the reason.
     async fn retry(
-        self,
+        mut self,
         replacement: impl Future<Output = std::result::Result<Authorization, Error>>,
         mut refused: Response,
         mut saved: SavedRequest,
     ) -> Result<Response> {
-        let Self { tokens, deadline, extensions, next, .. } = self;
         saved.pause();
-        let token = deadline.wait(replacement, saved.timeout_mut()).await;
+        let token = self.deadline.wait(replacement, saved.timeout_mut()).await;
         let (authorization, mut request) =
             match token.and_then(|token| Ok((token, saved.rebuild()?))) {
                 Ok(ready) => ready,
@@ -99,16 +99,33 @@ impl<'a> Call<'a> {
         // The 401 may hold a connection or a permit that the retry needs.
         drop(refused);
 
-        let header = tokens.scope().header(request.url().path());
+        let header = self.tokens.scope().header(request.url().path());
         let attempt = authorization.attach(header, request.headers_mut()).map_err(wrap)?;
-        let mut response = saved.record_redirects(next.run(request, extensions)).await?;
-        let route = saved.final_route(&tokens, &response);
+        let mut response = self.run_try(request, &mut saved).await?;
+        let route = saved.final_route(&self.tokens);
         if let Some(reason) =
-            route.and_then(|route| tokens.on_retry_response(attempt, route, response.status()))
+            route.and_then(|route| self.tokens.on_retry_response(attempt, route, response.status()))
         {
             response.extensions_mut().insert(reason);
         }
         Ok(response)
+    }
+
+    /// Passes one try on, and notes its redirects and whether it may have taken effect.
+    async fn run_try(&mut self, request: Request, saved: &mut SavedRequest) -> Result<Response> {
+        let counted = self.delivery.as_ref().map(Delivery::count_try);
+        let outcome = saved.record_redirects(self.next.clone().run(request, self.extensions)).await;
+        // After a redirect, the outcome is a later hop's and says nothing of this request.
+        if let (Some(counted), None) = (counted, saved.redirects.last()) {
+            let had_no_effect = match &outcome {
+                Ok(response) => self.tokens.is_refusal(response.status()),
+                Err(error) => error.is_connect(),
+            };
+            if had_no_effect {
+                counted.had_no_effect();
+            }
+        }
+        outcome
     }
 }
 

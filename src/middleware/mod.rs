@@ -20,7 +20,10 @@ use self::{
     deadline::Deadline,
     saved_request::ReplayOptions,
 };
-use crate::{layer::replay, manager::TokenManager};
+use crate::{
+    layer::{Delivery, replay},
+    manager::TokenManager,
+};
 
 /// Does for reqwest-middleware what [`ClearAuthLayer`](crate::ClearAuthLayer) does for Tower.
 ///
@@ -33,6 +36,7 @@ use crate::{layer::replay, manager::TokenManager};
 /// see the client's `timeout`, which therefore limits each try alone.
 ///
 /// Add it after any middleware that changes a request's URL, or the change is mistaken for a redirect.
+/// Add it after any that retries too, or a [`Delivery`] cannot see each try.
 ///
 /// **Build the client with [`redirect::reqwest`](crate::redirect::reqwest).** reqwest's default
 /// policy would take the token along to another origin, and can hide that a request was accepted
@@ -87,11 +91,12 @@ impl ClearAuthMiddleware {
         self
     }
 
-    /// Sets whether a retry keeps the extensions of a request that was made from an
-    /// [`http::Request`]. It does by default. `false` saves three allocations on every request.
+    /// Sets whether to read, and keep for a retry, the extensions of a request that was made from an
+    /// [`http::Request`]. That is the default. `false` saves several allocations on every request.
     ///
-    /// reqwest does not send them, so they matter only to a later middleware that converts the
-    /// request back. The timeout and reqwest-middleware's own extensions are always kept.
+    /// reqwest does not send them, so they matter only if a [`Delivery`] is among them, or to a later
+    /// middleware that converts the request back. The timeout, and what was added through
+    /// `with_extension`, always count.
     #[must_use]
     pub fn replay_extensions(mut self, keep: bool) -> Self {
         self.replay.extensions = keep;
@@ -104,7 +109,7 @@ impl ClearAuthMiddleware {
 impl Middleware for ClearAuthMiddleware {
     fn handle<'own, 'extensions, 'next, 'call>(
         &'own self,
-        request: Request,
+        mut request: Request,
         extensions: &'extensions mut Extensions,
         next: Next<'next>,
     ) -> ResponseFuture<'call>
@@ -121,13 +126,19 @@ impl Middleware for ClearAuthMiddleware {
                 Err(error) => return call::failed(error),
             },
         };
+        let mut delivery = extensions.get::<Delivery>().cloned();
+        if delivery.is_none() && self.replay.extensions {
+            delivery = saved_request::delivery_within(&mut request);
+        }
         // A request to another origin or to an excluded path must not see the token.
         let (scope, url) = (tokens.scope(), request.url());
         let header = scope.header(url.path());
         if header.is_none() || !scope.covers(url.scheme(), url.authority()) {
+            // Its outcome is not looked at, so its try stays counted.
+            delivery.as_ref().map(Delivery::count_try);
             return next.run(request, extensions);
         }
         let (deadline, replay) = (Deadline::of(&request), self.replay);
-        Call { tokens, deadline, replay, extensions, next }.start(request, header)
+        Call { tokens, deadline, replay, delivery, extensions, next }.start(request, header)
     }
 }

@@ -15,7 +15,7 @@ use reqwest::{Body, Request, Response, Url};
 use crate::{
     error::Error,
     layer::{
-        HeadBuffer, RedirectChain,
+        Delivery, HeadBuffer, RedirectChain,
         replay::{self, Recording},
     },
     manager::TokenManager,
@@ -66,21 +66,19 @@ impl SavedRequest {
         self.request.timeout_mut()
     }
 
-    /// Awaits a try, and collects the redirects that our policy follows meanwhile.
+    /// Awaits a try, and notes the redirects that our policy reports or that the response reveals.
     #[inline]
-    pub fn record_redirects(
-        &mut self,
-        mut sending: BoxFuture<'_, Outcome>,
-    ) -> impl Future<Output = Outcome> {
-        poll_fn(move |cx| self.redirects.record(|| sending.as_mut().poll(cx)))
-    }
-
-    /// Returns the route that produced `response`; see [`RedirectChain::final_route`].
-    #[inline]
-    pub fn final_route(&mut self, tokens: &TokenManager, response: &Response) -> Option<Route<'_>> {
+    pub async fn record_redirects(&mut self, mut sending: BoxFuture<'_, Outcome>) -> Outcome {
+        let response = poll_fn(|cx| self.redirects.record(|| sending.as_mut().poll(cx))).await?;
         if response.url() != self.request.url() {
             self.ended_at(response.url());
         }
+        Ok(response)
+    }
+
+    /// Returns the route that produced the last response; see [`RedirectChain::final_route`].
+    #[inline]
+    pub fn final_route(&self, tokens: &TokenManager) -> Option<Route<'_>> {
         let path = self.request.url().path().as_bytes();
         self.redirects.final_route(tokens.scope(), self.request.method(), path)
     }
@@ -148,6 +146,12 @@ impl SavedBody {
             Self::Streamed(recording) => recording.replay().map(Body::wrap),
         }
     }
+}
+
+/// The [`Delivery`] of a request that was made from an `http::Request`. reqwest shows such a request's
+/// extensions only to code that converts it back, so this converts a copy.
+pub(super) fn delivery_within(request: &mut Request) -> Option<Delivery> {
+    http::Request::<Body>::try_from(copy_with_extensions(request)).ok()?.extensions_mut().remove()
 }
 
 /// Copies the method, URL, version and timeout.

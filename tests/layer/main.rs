@@ -2,6 +2,8 @@
 
 mod accepted;
 mod client;
+#[cfg(unix)]
+mod delivery;
 mod fake;
 mod load;
 mod memory;

@@ -10,9 +10,9 @@ use std::{
 use bytes::Bytes;
 use clear_auth::{Client, ConnectionPool, TokenManager, Transport};
 use futures_util::{StreamExt, stream};
-use http::Request;
+use http::{Request, Version};
 use http_body::Frame;
-use http_body_util::{Full, StreamBody};
+use http_body_util::{BodyExt, Full, StreamBody};
 use tokio::{sync::mpsc, time::timeout};
 
 use crate::support::{
@@ -180,6 +180,83 @@ async fn a_connection_is_not_used_near_the_servers_idle_limit() {
         assert!(call(&client, "POST", "/", "[]").await);
     }
     assert_eq!(*arrivals.lock().unwrap(), [0, 1, 0]);
+}
+
+#[tokio::test]
+async fn a_busy_connection_is_replaced_after_a_minute() {
+    let (url, arrivals) = server("").await;
+    let client = manager(&url).client().unwrap();
+    for _ in 0..5 {
+        assert!(call(&client, "POST", "/", "[]").await);
+        tokio::time::pause();
+        tokio::time::advance(MINUTE * 2 / 5).await;
+        tokio::time::resume();
+    }
+    assert_eq!(*arrivals.lock().unwrap(), [0, 1, 2, 0, 1]);
+}
+
+/// Answers each request with its `Content-Length` and its body, in this `version` of HTTP.
+async fn echo(version: &'static str) -> Client {
+    let url = scripted(move |mut wire| async move {
+        loop {
+            let head = wire.head().await?;
+            let body = String::from_utf8(wire.body(&head).await?).unwrap();
+            let echo = format!("{} {body}", header(&head, "content-length").unwrap_or("none"));
+            let headers = format!("connection: keep-alive\r\ncontent-length: {}", echo.len());
+            wire.write(format!("HTTP/{version} 200 OK\r\n{headers}\r\n\r\n{echo}")).await?;
+        }
+    });
+    manager(&url.await).client().unwrap()
+}
+
+#[tokio::test]
+async fn a_chunked_body_is_sent_whole_whatever_met_http_1_0() {
+    let client = echo("1.0").await;
+    for version in [Version::HTTP_11, Version::HTTP_11, Version::HTTP_10] {
+        let chunks = stream::iter([Ok::<_, io::Error>(Frame::data(Bytes::from("invoice")))]);
+        let request = Request::post("/").version(version).body(StreamBody::new(chunks));
+        assert_eq!(client.fetch(request.unwrap()).await.unwrap().body(), "none invoice");
+    }
+}
+
+#[tokio::test]
+async fn an_empty_write_has_a_length() {
+    let client = echo("1.1").await;
+    for (method, expected) in [("POST", "0 "), ("PUT", "0 "), ("PATCH", "0 "), ("GET", "none ")] {
+        let request = Request::builder().method(method).uri("/").body(String::new());
+        assert_eq!(client.fetch(request.unwrap()).await.unwrap().body(), expected, "{method}");
+    }
+}
+
+#[tokio::test]
+async fn a_large_head_is_accepted_and_a_large_body_comes_in_small_frames() {
+    let url = scripted(async |mut wire| {
+        wire.head().await?;
+        let headers = format!("x-large: {}\r\n", "a".repeat(50_000)).repeat(4);
+        wire.answer("200 OK", &headers, &"b".repeat(4 << 20)).await
+    });
+    let request = Request::get("/").body(String::new()).unwrap();
+    let mut response = manager(&url.await).client().unwrap().send(request).await.unwrap();
+    assert_eq!(response.headers().get_all("x-large").iter().count(), 4);
+    while let Some(frame) = response.frame().await {
+        assert!(frame.unwrap().into_data().unwrap().len() <= 32 * 1024);
+    }
+}
+
+#[tokio::test]
+async fn a_runtime_that_is_no_longer_driven_holds_up_no_other() {
+    let (url, arrivals) = server("").await;
+    let client = manager(&url).client().unwrap();
+    let first_user = client.clone();
+    let parked = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        assert!(runtime.block_on(call(&first_user, "GET", "/", "")));
+        runtime
+    });
+    let parked = parked.await.unwrap();
+    let answered = timeout(MINUTE / 6, call(&client, "POST", "/", "[]")).await;
+    parked.shutdown_background();
+    assert_eq!((answered, &arrivals.lock().unwrap()[..]), (Ok(true), &[0, 0][..]));
 }
 
 #[tokio::test]

@@ -13,7 +13,9 @@ use clear_auth::{ErrorKind, TokenManager, Transport};
 use company::Company;
 use http::Request;
 use support::{
+    ms,
     process::{is_child, rerun},
+    raw::scripted,
     servers::{CONFIG, hyper_client},
 };
 use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
@@ -51,6 +53,28 @@ async fn a_connection_that_never_opens_costs_no_quota() {
         );
     }
     assert_eq!(company.clear.counts().token_requests, 0);
+}
+
+#[tokio::test]
+async fn a_call_whose_connection_never_opens_had_no_effect() {
+    let company = Company::start().await;
+    let silent = scripted(async |mut wire| {
+        wire.until_closed().await;
+        Ok(())
+    });
+    let trusting = || Transport::builder().root_certificate(&*company.root);
+    let transports = [
+        Transport::builder().no_proxy(),
+        trusting().proxy(company.proxy.replace("p%40ss", "hunter2")),
+        trusting().proxy(silent.await),
+    ];
+    for transport in transports {
+        let tokens = TokenManager::from_access_token(&company.url, "a-token");
+        let tokens = tokens.transport(transport.build().unwrap()).build().unwrap();
+        let client = tokens.client_builder().timeout(ms(300)).build().unwrap();
+        let error = client.fetch(Request::put("/").body("[]".to_owned()).unwrap()).await;
+        assert!(!error.as_ref().unwrap_err().may_have_taken_effect(), "{error:?}");
+    }
 }
 
 #[test]
