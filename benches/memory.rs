@@ -1,4 +1,4 @@
-//! Allocations for each request, memory under a huge body, and the cost of idle managers.
+//! Allocations for each request, memory under a huge body, and the cost of idle managers and customers.
 
 mod common;
 
@@ -9,7 +9,7 @@ use std::{
 
 use allocation_counter::measure;
 use bytes::Bytes;
-use clear_auth::{ClearAuthLayer, ReplayBody, TokenManager, store::MemoryStore};
+use clear_auth::{ClearAuthLayer, ReplayBody, TokenManager, Workspaces, store::MemoryStore};
 use common::{Nothing, call, request};
 use futures_util::{StreamExt, stream};
 use http::{Request, Response};
@@ -31,7 +31,7 @@ fn allocations(tokens: &TokenManager) {
     let bare = count(&mut || call(&mut Nothing, request));
     let added =
         [count(&mut || call(&mut cloning, request)), count(&mut || call(&mut streaming, request))]
-            .map(|it| it - bare);
+            .map(|count| count - bare);
     println!("allocations added: {} by the layer, {} with .streaming()", added[0], added[1]);
 }
 
@@ -54,10 +54,13 @@ fn huge_body(runtime: &Runtime, tokens: &TokenManager, frame_size: usize) {
     println!("1 GiB in frames of {frame_size} bytes: peak of 16 MiB + {over_limit:.0} KiB");
 }
 
-/// The clock is paused, so all the time that passes is work.
+/// On a paused clock, all the time that passes is work.
+fn paused_runtime() -> Runtime {
+    runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
+}
+
 fn idle_managers(count: u32) {
-    let runtime =
-        runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = paused_runtime();
     let (transport, store, mut managers) =
         (common::transport(), MemoryStore::isolated(), Vec::new());
     let start = async {
@@ -78,6 +81,46 @@ fn idle_managers(count: u32) {
     println!("{count} idle managers: {bytes} bytes each, {cpu:.4}% of a core in all");
 }
 
+/// Each of `total` customers calls once, and the first thousand go on calling every minute.
+fn customers(total: usize) {
+    let (runtime, transport, store) =
+        (paused_runtime(), common::transport(), MemoryStore::isolated());
+    let records = store.clone();
+    let workspaces =
+        Workspaces::new(move |builder| builder.store(records.clone()).transport(transport.clone()));
+    let rows: Vec<_> =
+        (0..total).map(|row| (format!("customer-{row}"), format!("{row:090}"))).collect();
+    let all_call = async |rows: &[(String, String)]| {
+        for (name, secret) in rows {
+            workspaces.get(name, "https://clear.test", secret).unwrap().token().await.unwrap();
+        }
+    };
+    let active_stretch = async || {
+        for _ in 0..IDLE.as_secs() / 60 {
+            all_call(&rows[..1000]).await;
+            tokio::time::sleep(Duration::from_secs(60)).await;
+        }
+    };
+    let used = measure(|| {
+        runtime.block_on(all_call(&rows));
+        runtime.block_on(active_stretch());
+    });
+    let start = Instant::now();
+    runtime.block_on(active_stretch());
+    let (work, tasks) = (start.elapsed(), runtime.metrics().num_alive_tasks());
+
+    let managers = workspaces.statuses().len();
+    drop((workspaces, runtime));
+    // A real service keeps the records in its database.
+    let in_store = -measure(|| drop(store)).bytes_current;
+    println!(
+        "{total} customers, 1000 active: {managers} managers, {tasks} tasks, {} KiB and {} KiB more in \
+         the store, {work:.0?} of work in {IDLE:?}",
+        (used.bytes_current - in_store) / 1024,
+        in_store / 1024,
+    );
+}
+
 fn main() {
     let runtime = runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let tokens = common::builder(&common::transport()).build().unwrap();
@@ -89,5 +132,8 @@ fn main() {
     }
     for count in [1_000, 10_000] {
         idle_managers(count);
+    }
+    for total in [1_000, 100_000] {
+        customers(total);
     }
 }

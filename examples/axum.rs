@@ -13,7 +13,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, put},
 };
-use clear_auth::{Client, TokenManager, redirect};
+use clear_auth::{Client, Delivery, TokenManager, redirect};
 use http::{Method, Request, StatusCode, header::CONTENT_TYPE, request};
 use tokio::{net::TcpListener, signal, sync::oneshot};
 use tower::BoxError;
@@ -27,14 +27,23 @@ struct App {
 
 impl App {
     async fn forward(&self, head: request::Builder, path: &str, body: Body) -> Response {
+        let delivery = Delivery::new();
         let sending = async {
-            let request = head.uri(self.tokens.url(path)).body(body)?;
+            let request = head.uri(self.tokens.url(path)).extension(delivery.clone()).body(body)?;
             self.clear.send(request).await
         };
-        match sending.await {
-            Ok(response) => response.map(Body::new),
-            Err(error) => (StatusCode::BAD_GATEWAY, error.to_string()).into_response(),
-        }
+        let problem = match sending.await {
+            Ok(response) if !response.status().is_server_error() => return response.map(Body::new),
+            Ok(response) => format!("Clear answered {}", response.status()),
+            Err(error) => error.to_string(),
+        };
+        // Clear has no idempotency key, so our caller may repeat a write only after the 503.
+        let (status, verdict) = if delivery.may_have_taken_effect() {
+            (StatusCode::BAD_GATEWAY, "it may have taken effect, so look it up first")
+        } else {
+            (StatusCode::SERVICE_UNAVAILABLE, "it had no effect, and can be sent again")
+        };
+        (status, format!("{problem}; {verdict}")).into_response()
     }
 }
 

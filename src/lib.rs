@@ -32,6 +32,9 @@
 //! | hyper, or any other Tower service | [`ClearAuthLayer`] |
 //! | reqwest | `ClearAuthMiddleware`, with the `reqwest` feature |
 //! | no HTTP client yet | [`TokenManager::client`], which is hyper under the layer |
+//! | many customers, each with a secret | [`Workspaces`], with any of those |
+//!
+//! Clear has no idempotency key. Before you repeat a write that failed, ask its [`Delivery`].
 //!
 //! # Before you deploy
 //!
@@ -83,6 +86,7 @@ mod policy;
 mod settings;
 mod telemetry;
 mod util;
+mod workspaces;
 
 #[cfg(any(feature = "reqwest", feature = "tower-http"))]
 pub use self::layer::redirect;
@@ -101,6 +105,7 @@ pub use self::{
     net::Transport,
     policy::quota::Quota,
     settings::{Builder, Settings},
+    workspaces::Workspaces,
 };
 
 #[cfg(doctest)]

@@ -6,7 +6,7 @@ const VARIABLES: [&str; 3] = ["CLEAR_BASE_URL", "CLEAR_CLIENT_SECRET", "CLEAR_CL
 
 /// Starts a fake Clear, unless the environment points at a real one.
 pub async fn fake_unless_configured() -> std::io::Result<Option<FakeClear>> {
-    if VARIABLES.iter().any(|name| std::env::var_os(name).is_some_and(|it| !it.is_empty())) {
+    if VARIABLES.iter().any(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty())) {
         println!("Using the service that the CLEAR_ variables name.");
         return Ok(None);
     }

@@ -1,9 +1,10 @@
-//! Builds the ready client from a manager, whose proxy and trusted roots it takes over.
+//! Builds the ready client, for one manager or for whichever each request names.
 
 use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::sender::connector_of;
 use super::{Client, ConnectionPool};
 use crate::{error::Error, layer::replay, manager::TokenManager};
 
@@ -23,7 +24,7 @@ use crate::{error::Error, layer::replay, manager::TokenManager};
 #[derive(Clone)]
 #[must_use]
 pub struct ClientBuilder {
-    tokens: TokenManager,
+    tokens: Option<TokenManager>,
     timeout: Option<Duration>,
     replay_limit: usize,
     headers: Result<HeaderMap, Error>,
@@ -57,10 +58,22 @@ impl TokenManager {
         self.client_builder().build()
     }
 
-    /// Starts building a [`client`](Self::client) with settings of its own.
+    /// Starts building a [`client`](Self::client) with settings of its own. A request that names
+    /// another manager is an error; see [`ClientBuilder::per_request`].
     pub fn client_builder(&self) -> ClientBuilder {
-        ClientBuilder {
-            tokens: self.clone(),
+        ClientBuilder { tokens: Some(self.clone()), ..ClientBuilder::per_request() }
+    }
+}
+
+impl ClientBuilder {
+    /// Starts building a client for many [`Workspaces`](crate::Workspaces). Each request must have its
+    /// [`TokenManager`] in its extensions, and goes through that manager's proxy and roots.
+    ///
+    /// A request without a manager is an error, so none is ever filed for the wrong customer. Default
+    /// headers go with every customer's requests.
+    pub fn per_request() -> Self {
+        Self {
+            tokens: None,
             timeout: None,
             replay_limit: replay::DEFAULT_LIMIT,
             headers: Ok(HeaderMap::new()),
@@ -68,9 +81,7 @@ impl TokenManager {
             pool: None,
         }
     }
-}
 
-impl ClientBuilder {
     /// Limits each call: any wait for a token, both tries, and reading the response's body. There is
     /// no limit by default. A call that runs out of time
     /// [may still have taken effect](crate::ClientError::may_have_taken_effect).
@@ -138,12 +149,8 @@ impl ClientBuilder {
     /// manager has a [`Transport`](crate::Transport) of your own.
     pub fn build(self) -> Result<Client, Error> {
         let Self { tokens, timeout, replay_limit, headers, user_agent, pool } = self;
-        let connector = tokens.config().endpoint.transport.connector().ok_or_else(|| {
-            let advice = "needs the built-in transport; put `ClearAuthLayer` on your own client";
-            Error::config("the ready client", advice)
-        })?;
+        tokens.as_ref().map(connector_of).transpose()?;
         Ok(Client {
-            connector: connector.clone(),
             pool: pool.unwrap_or_default(),
             tokens,
             replay_limit,

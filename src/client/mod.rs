@@ -32,17 +32,21 @@ use tower::{BoxError, Service};
 pub use self::{
     body::ResponseBody, builder::ClientBuilder, fetch::ClientError, pool::ConnectionPool,
 };
-use self::{limit::TimeLimit, sender::Sender, url::Host};
+use self::{
+    limit::TimeLimit,
+    sender::{Sender, connector_of},
+    url::Host,
+};
 use crate::{
     layer::{ClearAuth, Delivery, Streaming},
     manager::TokenManager,
-    net::Connector,
 };
 
 const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 
 /// A pooled HTTP/1.1 client with [`ClearAuthLayer::streaming`](crate::ClearAuthLayer::streaming) on
-/// it, from [`TokenManager::client`] or [`TokenManager::client_builder`].
+/// it. [`TokenManager::client`] makes one for a single workspace, and [`ClientBuilder::per_request`]
+/// one for many.
 ///
 /// It takes any [`Body`], such as a `String` or a `Full<Bytes>`, and is a Tower service. It follows
 /// no redirect and decodes no body. Clones share the pool.
@@ -51,8 +55,8 @@ const AGENT: &str = concat!("clear-auth/", env!("CARGO_PKG_VERSION"));
 /// one. A request that may change something is sent again only after a 401.
 #[derive(Clone)]
 pub struct Client {
-    tokens: TokenManager,
-    connector: Connector,
+    /// `None` if each request names its own manager.
+    tokens: Option<TokenManager>,
     pool: ConnectionPool,
     replay_limit: usize,
     timeout: Option<Duration>,
@@ -86,15 +90,15 @@ impl Client {
         B: Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        let tokens = TokenManager::for_request(request.extensions(), Some(&self.tokens))?;
-        self.add_headers(&mut request)?;
+        let tokens = TokenManager::for_request(request.extensions(), self.tokens.as_ref())?;
+        self.add_headers(&mut request, &tokens)?;
         let limit = self.timeout.map(|limit| TimeLimit::start(limit, host_of(&request, &tokens)));
         // The layer would count a try from the moment that it passes it on. The sender knows better,
         // since it sees the time that is spent connecting.
         let delivery = request.extensions_mut().remove::<Delivery>();
         let sender = Sender {
             tokens: &tokens,
-            connector: &self.connector,
+            connector: connector_of(&tokens)?,
             pool: &self.pool,
             delivery: delivery.as_ref(),
         };
@@ -110,9 +114,15 @@ impl Client {
         Ok(response.await?.map(|body| body.within(limit)))
     }
 
-    fn add_headers<B>(&self, request: &mut Request<B>) -> Result<(), BoxError> {
+    fn add_headers<B>(
+        &self,
+        request: &mut Request<B>,
+        tokens: &TokenManager,
+    ) -> Result<(), BoxError> {
+        let is_for_clear =
+            || request.uri().authority().is_none() || tokens.scope().covers_uri(request.uri());
         // Default headers may hold a key or name a taxpayer, so another origin does not get them.
-        if let Some(defaults) = self.headers.as_ref().filter(|_| self.is_for_clear(request)) {
+        if let Some(defaults) = self.headers.as_ref().filter(|_| is_for_clear()) {
             let headers = request.headers_mut();
             for name in defaults.keys() {
                 if !headers.contains_key(name) {
@@ -127,10 +137,6 @@ impl Client {
             entry.or_try_insert(HeaderValue::from_static(AGENT))?;
         }
         Ok(())
-    }
-
-    fn is_for_clear<B>(&self, request: &Request<B>) -> bool {
-        request.uri().authority().is_none() || self.tokens.scope().covers_uri(request.uri())
     }
 }
 

@@ -4,7 +4,6 @@
 //! connection, nor send one on a new connection. [`sender`](super::sender) needs both.
 
 use std::{
-    collections::HashMap,
     fmt,
     sync::{Arc, Mutex, Weak},
     time::Duration,
@@ -16,7 +15,6 @@ use http::{
 };
 use tokio::{
     runtime::{self, Handle},
-    task::JoinHandle,
     time::{Instant, sleep},
 };
 use tower::BoxError;
@@ -25,7 +23,7 @@ use super::{connection::Connection, url::Host};
 use crate::{
     error::require_runtime,
     net::{self, Connector},
-    util::sync::lock,
+    util::{runtimes::TaskPerRuntime, sync::lock},
 };
 
 /// Load balancers commonly close a connection after 60 s, and a POST that meets that is lost.
@@ -52,8 +50,7 @@ pub struct ConnectionPool(Arc<Mutex<State>>);
 struct State {
     /// A list, because a process calls few origins and comparing is cheaper than hashing.
     peers: Vec<Arc<Peer>>,
-    /// One on each runtime that has connections, since any of the others may stop.
-    sweepers: HashMap<runtime::Id, JoinHandle<()>>,
+    sweepers: TaskPerRuntime,
 }
 
 /// An origin as one connector reaches it from one runtime, and the idle connections to it.
@@ -96,10 +93,8 @@ impl ConnectionPool {
 
     /// Starts the task that closes expired connections, unless this runtime has one.
     pub(super) fn start_sweeper(&self) {
-        let sweepers = &mut lock(&self.0).sweepers;
-        sweepers.retain(|_, sweeper| !sweeper.is_finished());
-        let start = || tokio::spawn(sweep(Arc::downgrade(&self.0)));
-        sweepers.entry(Handle::current().id()).or_insert_with(start);
+        let sweeping = sweep(Arc::downgrade(&self.0));
+        lock(&self.0).sweepers.ensure_running(&Handle::current(), sweeping);
     }
 }
 
@@ -115,7 +110,7 @@ async fn sweep(pool: Weak<Mutex<State>>) {
             !idle.is_empty() || Arc::strong_count(peer) > 1
         });
         if state.peers.is_empty() {
-            state.sweepers.remove(&Handle::current().id());
+            state.sweepers.forget_current();
             return;
         }
     }

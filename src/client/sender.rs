@@ -26,6 +26,7 @@ use super::{
 };
 use crate::{
     api::endpoint::SECRET_HEADER,
+    error::Error,
     layer::{CountedTry, Delivery, SavedHead, replay::ReplayBody},
     manager::TokenManager,
     net::{self, Connector},
@@ -139,6 +140,14 @@ impl Sender<'_> {
         }
         Err(checkout.peer.failed(NO_RESPONSE, error))
     }
+}
+
+/// A call goes through the same proxy, and trusts the same roots, as its manager's token requests.
+pub(super) fn connector_of(tokens: &TokenManager) -> Result<&Connector, Error> {
+    tokens.config().endpoint.transport.connector().ok_or_else(|| {
+        let advice = "needs the built-in transport; put `ClearAuthLayer` on your own client";
+        Error::config("the ready client", advice)
+    })
 }
 
 /// Makes the changes that HTTP/1 needs, and that hyper leaves to its caller.

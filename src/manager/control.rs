@@ -1,20 +1,11 @@
 //! The manager's methods for apps and operators: report a 401, rotate, retry and shut down.
 
-use std::time::Duration;
-
-use tokio::time::{Instant, sleep};
-
 use super::TokenManager;
 use crate::{
-    error::{Error, ErrorKind},
+    error::Error,
     manager::shared::{Need, Token, TokenId},
     policy::refusal::RouteId,
 };
-
-/// How long `shutdown` keeps trying to save a token. It fits in Kubernetes's 30 s of grace.
-const SAVE_AT_SHUTDOWN: Duration = Duration::from_secs(10);
-/// How often `shutdown` looks whether the token has been saved.
-const SHUTDOWN_POLL: Duration = Duration::from_millis(10);
 
 impl TokenManager {
     /// Reports that Clear refused `token`, and gives a token to retry with.
@@ -24,7 +15,7 @@ impl TokenManager {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Refused`] if the evidence says that a new token would not help, as when only one
+    /// [`ErrorKind::Refused`](crate::ErrorKind::Refused) if the evidence says that a new token would not help, as when only one
     /// route refuses it. Otherwise as for [`token`](Self::token).
     ///
     /// # Example
@@ -79,36 +70,13 @@ impl TokenManager {
     /// last before the process exits. It returns at once if the manager is idle.
     ///
     /// It holds for every clone. They go on serving the token while it lasts, and then fail with
-    /// [`ErrorKind::Shutdown`]. The wait can be as long as the
+    /// [`ErrorKind::Shutdown`](crate::ErrorKind::Shutdown). The wait can be as long as the
     /// [token timeout](crate::Builder::token_timeout).
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Store`] if a token could not be saved within 10 s.
+    /// [`ErrorKind::Store`](crate::ErrorKind::Store) if a token could not be saved within 10 s.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        let shared = self.shared();
-        shared.shut_down();
-        let mut failing_since = None;
-        while shared.has_unsaved() {
-            self.ensure_running()?;
-            let slot = shared.slot.load_full();
-            let error = slot.status.last_error().filter(|it| it.kind() == ErrorKind::Store);
-            let failing_for = match error {
-                Some(_) if !slot.is_refreshing() => {
-                    failing_since.get_or_insert_with(Instant::now).elapsed()
-                }
-                _ => Duration::ZERO,
-            };
-            if let Some(error) = error.filter(|_| failing_for >= SAVE_AT_SHUTDOWN) {
-                let loss = "what came of the last token request could not be saved, and is lost \
-                            with this process";
-                return Err(Error::new(
-                    ErrorKind::Store,
-                    format!("{loss}: {}", error.report().message),
-                ));
-            }
-            sleep(SHUTDOWN_POLL).await;
-        }
-        Ok(())
+        self.task().shutdown().await
     }
 }

@@ -26,22 +26,25 @@ pub use self::shared::{State, Status, StoreOutage, Token};
 pub(crate) use self::{
     attempt::{Attempt, Authorization},
     shared::{Config, SecretKind},
+    worker::Task,
 };
 use crate::{
     api::scope::Scope,
     error::{Error, require_runtime},
-    manager::{
-        shared::{Need, Shared},
-        worker::Task,
-    },
+    manager::shared::{Need, Shared},
 };
 
 /// Holds the access token for one client secret, and keeps it fresh within the quota.
 ///
 /// Building one sends nothing and needs no runtime. The first request fetches the token and starts
 /// a background task on its Tokio runtime. The task moves to a caller's runtime if that one
-/// shuts down or is no longer driven, and ends when the last clone is dropped. Clones are cheap and
-/// share everything. Call [`shutdown`](Self::shutdown) before the process exits.
+/// shuts down or is no longer driven. Clones are cheap and share everything.
+///
+/// **Dropping a manager never fails a request in flight, and never loses a token that is on its way.**
+/// Each request holds a clone. When the last is gone the task starts no token request, but it reads
+/// the reply to one that it has sent, and ends once that is saved. It gives a store that is down a
+/// day for that. The task needs its runtime, so call [`shutdown`](Self::shutdown) before the process
+/// exits.
 ///
 /// # Example
 ///
@@ -63,7 +66,7 @@ pub struct TokenManager {
 struct Inner {
     scope: Arc<Scope>,
     shared: Arc<Shared>,
-    task: Task,
+    task: Arc<Task>,
 }
 
 impl TokenManager {
@@ -149,6 +152,10 @@ impl TokenManager {
         &self.shared().config
     }
 
+    pub(crate) fn task(&self) -> &Arc<Task> {
+        &self.inner.task
+    }
+
     #[inline]
     fn shared(&self) -> &Shared {
         &self.inner.shared
@@ -161,6 +168,7 @@ impl TokenManager {
 
 impl Drop for Inner {
     fn drop(&mut self) {
+        self.task.forbid_requests();
         self.shared.inbox.close();
     }
 }

@@ -103,6 +103,6 @@ impl TokenManager {
 
     /// Returns how soon a caller who is still waiting should call again.
     pub(super) fn ensure_running(&self) -> Result<Duration, Error> {
-        Ok(self.inner.task.ensure_running(&require_runtime()?, self.shared()))
+        Ok(self.inner.task.ensure_running(&require_runtime()?))
     }
 }

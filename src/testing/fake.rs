@@ -15,8 +15,8 @@ use tokio::{net::TcpListener, task::JoinHandle};
 
 use super::{
     Fault,
-    issuer::Issuer,
-    server::{self, Route, State},
+    issuer::{Account, Issuer, random_secret},
+    server::{self, CallersSecret, Route, State},
 };
 use crate::{Builder, Quota, TokenManager, util::sync::lock};
 
@@ -53,7 +53,8 @@ impl FakeClear {
     ///
     /// If it cannot listen on a loopback port.
     pub async fn start() -> io::Result<Self> {
-        Self::listen((Ipv4Addr::LOCALHOST, 0).into(), State::new(Issuer::new())).await
+        Self::listen((Ipv4Addr::LOCALHOST, 0).into(), State::new(Issuer::new(random_secret())))
+            .await
     }
 
     /// Starts a fake for tests in another process, which cannot add routes or call its methods. This
@@ -67,15 +68,14 @@ impl FakeClear {
     ///
     /// If it cannot listen on `address`.
     pub async fn standalone(address: SocketAddr, secret: impl Into<String>) -> io::Result<Self> {
-        let mut state = State::new(Issuer::new());
-        state.issuer.secret = secret.into();
+        let mut state = State::new(Issuer::new(secret.into()));
         state.standalone = true;
         Self::listen(address, state).await
     }
 
     async fn listen(address: SocketAddr, state: State) -> io::Result<Self> {
         let listener = TcpListener::bind(address).await?;
-        let secret = state.issuer.secret.clone();
+        let secret = state.issuer.accounts[0].secret.clone();
         let state = Arc::new(Mutex::new(state));
         let fake = Self {
             url: format!("http://{}", listener.local_addr()?),
@@ -94,9 +94,19 @@ impl FakeClear {
         &self.url
     }
 
-    /// The only client secret that the fake accepts.
+    /// The client secret that the fake started with.
     pub fn secret(&self) -> &str {
         &self.secret
+    }
+
+    /// Accepts another client secret, which has a token and a quota of its own.
+    pub fn add_secret(&self, secret: impl Into<String>) {
+        lock(&self.state).issuer.accounts.push(Account::new(secret.into()));
+    }
+
+    /// In a [route](Self::route)'s handler, the secret whose token the request has.
+    pub fn secret_of<B>(request: &Request<B>) -> Option<&str> {
+        request.extensions().get().map(|CallersSecret(secret)| secret.as_str())
     }
 
     /// A builder with this fake's URL, secret and quota.
@@ -139,7 +149,16 @@ impl FakeClear {
         lock(&self.state).issuer.queued.push_back(fault);
     }
 
-    /// Revokes the current token, as the portal's button would.
+    /// Makes the next business call that has a current token fail with `fault`. Several calls apply to
+    /// successive requests.
+    ///
+    /// With [`Fault::Stall`] and [`Fault::LostReply`] the route's handler runs, as when Clear files an
+    /// invoice and the caller never hears of it. With any other fault it does not.
+    pub fn fail_next_call(&self, fault: Fault) {
+        lock(&self.state).call_faults.push_back(fault);
+    }
+
+    /// Revokes every secret's current token, as the portal's button would.
     ///
     /// After a few revocations a manager limits its rate of token requests. A test that revokes
     /// often should first [raise the quota](Self::set_quota).
@@ -147,9 +166,9 @@ impl FakeClear {
         lock(&self.state).issuer.revoke();
     }
 
-    /// The token that the fake would accept now.
+    /// The token that the fake would accept now for its [first secret](Self::secret).
     pub fn token(&self) -> Option<String> {
-        lock(&self.state).issuer.live_token().map(str::to_owned)
+        lock(&self.state).issuer.accounts[0].live_token().map(str::to_owned)
     }
 
     /// What the fake has seen so far.

@@ -1,6 +1,6 @@
 //! The fake's token endpoint: checks the secret and the quota, and issues a token or acts out a fault.
 //!
-//! It keeps only the latest token, which is how each new token revokes the last.
+//! It keeps only each secret's latest token, which is how each new token revokes the last.
 
 use std::{
     collections::VecDeque,
@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-/// A way for a token request to go wrong.
+/// A way for a token request, or a [business call](super::FakeClear::fail_next_call), to go wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Fault {
@@ -34,20 +34,26 @@ pub enum Fault {
     OverQuota(Option<Duration>),
     /// 500 with an `error_id`.
     ServerError,
-    /// A token is issued at once, but the reply takes this long.
+    /// The request is acted on at once, but the reply takes this long.
     Stall(Duration),
-    /// A token is issued, and the connection closes with no reply.
+    /// The request is acted on, and the connection closes with no reply.
     LostReply,
 }
 
 pub(super) struct Issuer {
-    pub secret: String,
+    /// Never empty.
+    pub accounts: Vec<Account>,
     pub lifetime: Option<Duration>,
     pub quota: Quota,
     /// The fault for every request, once `queued` is empty.
     pub fault: Option<Fault>,
     /// Faults for the next requests, one each.
     pub queued: VecDeque<Fault>,
+}
+
+/// A client secret, with its token and its use of the quota.
+pub(super) struct Account {
+    pub secret: String,
     /// The current token and its expiry.
     token: Option<(String, Option<Time>)>,
     /// The start of the quota's window, and the requests in it.
@@ -60,67 +66,83 @@ pub(super) struct Answer {
     pub response: Option<Response<Bytes>>,
 }
 
-impl Issuer {
-    pub fn new() -> Self {
-        Self {
-            secret: format!("{}/+@{}=", opaque(2), opaque(3)),
-            lifetime: Some(HOUR),
-            quota: Quota::default(),
-            fault: None,
-            queued: VecDeque::new(),
-            token: None,
-            window: (Time::default(), 0),
-        }
-    }
-
-    pub fn revoke(&mut self) {
-        self.token = None;
+impl Account {
+    pub fn new(secret: String) -> Self {
+        Self { secret, token: None, window: (Time::default(), 0) }
     }
 
     pub fn live_token(&self) -> Option<&str> {
         let (token, expiry) = self.token.as_ref()?;
         expiry.is_none_or(|time| now() < time).then_some(token)
     }
+}
 
-    pub fn answer(&mut self, headers: &HeaderMap, counts: &mut Counts) -> Answer {
-        counts.token_requests += 1;
-        let start = now().floor(self.quota.window());
-        let earlier = if self.window.0 == start { self.window.1 } else { 0 };
-        self.window = (start, earlier.saturating_add(1));
-
-        let fault = match headers.get("x-clear-client-secret") {
-            _ if earlier >= self.quota.limit() => Some(Fault::OverQuota(None)),
-            Some(secret) if *secret == self.secret => self.queued.pop_front().or(self.fault),
-            Some(secret) if !secret.is_empty() => Some(Fault::SecretRejected),
-            _ => Some(Fault::SecretMissing),
-        };
+impl Answer {
+    /// Acts out `fault`. `act` is called unless the fault turns the request down.
+    pub fn with(fault: Option<Fault>, act: impl FnOnce() -> Response<Bytes>) -> Self {
         let denied = |code, message| error(StatusCode::UNAUTHORIZED, Some(code), message);
         let response = match fault {
             Some(Fault::SecretMissing) => denied("CLI-SEC-001", "The client secret is missing."),
             Some(Fault::SecretRejected) => denied("CLI-SEC-002", "The client secret is invalid."),
             Some(Fault::IpNotAllowed) => denied("CLI-SEC-003", "This IP address is not allowed."),
             Some(Fault::ServerError) => error(StatusCode::INTERNAL_SERVER_ERROR, None, "A fault."),
-            Some(Fault::OverQuota(retry_after)) => {
+            Some(Fault::OverQuota(wait)) => {
                 let mut response = error(StatusCode::TOO_MANY_REQUESTS, None, "Too many requests.");
-                let retry_after = retry_after.map(|it| (header::RETRY_AFTER, it.as_secs().into()));
+                let retry_after = wait.map(|wait| (header::RETRY_AFTER, wait.as_secs().into()));
                 response.headers_mut().extend(retry_after);
                 response
             }
-            None | Some(Fault::Stall(_) | Fault::LostReply) => self.issue(counts),
+            None | Some(Fault::Stall(_) | Fault::LostReply) => act(),
         };
-        Answer {
+        Self {
             delay: if let Some(Fault::Stall(delay)) = fault { delay } else { Duration::ZERO },
             response: (fault != Some(Fault::LostReply)).then_some(response),
         }
     }
+}
 
-    fn issue(&mut self, counts: &mut Counts) -> Response<Bytes> {
+impl Issuer {
+    pub fn new(secret: String) -> Self {
+        Self {
+            accounts: vec![Account::new(secret)],
+            lifetime: Some(HOUR),
+            quota: Quota::default(),
+            fault: None,
+            queued: VecDeque::new(),
+        }
+    }
+
+    pub fn revoke(&mut self) {
+        self.accounts.iter_mut().for_each(|account| account.token = None);
+    }
+
+    pub fn answer(&mut self, headers: &HeaderMap, counts: &mut Counts) -> Answer {
+        counts.token_requests += 1;
+        let sent = headers.get("x-clear-client-secret").filter(|secret| !secret.is_empty());
+        let known =
+            sent.and_then(|sent| self.accounts.iter().position(|known| *sent == known.secret));
+        // A request with a wrong secret spends the first secret's quota.
+        let index = known.unwrap_or(0);
+        let (window, start) = (&mut self.accounts[index].window, now().floor(self.quota.window()));
+        let earlier = if window.0 == start { window.1 } else { 0 };
+        *window = (start, earlier.saturating_add(1));
+
+        let fault = match (sent, known) {
+            _ if earlier >= self.quota.limit() => Some(Fault::OverQuota(None)),
+            (None, _) => Some(Fault::SecretMissing),
+            (_, None) => Some(Fault::SecretRejected),
+            _ => self.queued.pop_front().or(self.fault),
+        };
+        Answer::with(fault, || self.issue(index, counts))
+    }
+
+    fn issue(&mut self, account: usize, counts: &mut Counts) -> Response<Bytes> {
         counts.tokens_issued += 1;
         let (token, now) = (opaque(6), now());
-        let expiry = self.lifetime.map(|it| (now + it).floor(Duration::from_secs(1)));
+        let expiry = self.lifetime.map(|lifetime| (now + lifetime).floor(Duration::from_secs(1)));
         let valid_till = expiry.map(|time| time.to_string().replace('Z', "+00:00"));
         let body = json!({ "access_token": token, "valid_till": valid_till });
-        self.token = Some((token, expiry));
+        self.accounts[account].token = Some((token, expiry));
 
         let mut response = json_response(StatusCode::OK, &body);
         // `Date` must be the time of issue. hyper would add the time of sending, which is later
@@ -152,6 +174,11 @@ pub(super) fn json_response(status: StatusCode, body: &Value) -> Response<Bytes>
 
 fn now() -> Time {
     SystemTime::now().into()
+}
+
+/// A secret with the characters that a real one may have, and that careless code would mangle.
+pub(super) fn random_secret() -> String {
+    format!("{}/+@{}=", opaque(2), opaque(3))
 }
 
 /// Returns `words` times sixteen random hex digits.

@@ -4,6 +4,7 @@
 //! and then goes to the route that the test has added for it.
 
 use std::{
+    collections::VecDeque,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -19,7 +20,7 @@ use tower::BoxError;
 
 use super::{
     Counts,
-    issuer::{Issuer, error, json_response},
+    issuer::{Answer, Fault, Issuer, error, json_response},
 };
 use crate::util::sync::lock;
 
@@ -31,6 +32,8 @@ type Handler = Arc<dyn Fn(Request<Bytes>) -> Response<Bytes> + Send + Sync>;
 pub(super) struct State {
     pub issuer: Issuer,
     pub routes: Vec<Route>,
+    /// Faults for the next business requests that have a current token, one each.
+    pub call_faults: VecDeque<Fault>,
     pub counts: Counts,
     /// See `FakeClear::standalone`.
     pub standalone: bool,
@@ -42,21 +45,31 @@ pub(super) struct Route {
     pub handler: Handler,
 }
 
-/// What becomes of a business request.
-enum Admission {
-    Routed(Handler),
-    Unrouted,
-    Refused,
+/// In a business request's extensions, the secret whose token it has.
+#[derive(Clone)]
+pub(super) struct CallersSecret(pub String);
+
+/// What becomes of a business request that has a current token.
+struct Admitted {
+    handler: Option<Handler>,
+    fault: Option<Fault>,
 }
 
 impl State {
     pub fn new(issuer: Issuer) -> Self {
-        Self { issuer, routes: Vec::new(), counts: Counts::default(), standalone: false }
+        Self {
+            issuer,
+            routes: Vec::new(),
+            call_faults: VecDeque::new(),
+            counts: Counts::default(),
+            standalone: false,
+        }
     }
 
     fn is_token_request<B>(&self, request: &Request<B>) -> bool {
         let prefix = request.uri().path().strip_suffix(TOKEN_PATH);
-        request.method() == Method::GET && prefix.is_some_and(|it| it.is_empty() || self.standalone)
+        request.method() == Method::GET
+            && prefix.is_some_and(|prefix| prefix.is_empty() || self.standalone)
     }
 
     /// Answers the paths through which a script drives a standalone fake.
@@ -79,25 +92,29 @@ impl State {
         Some(json_response(StatusCode::OK, &body))
     }
 
-    /// Checks and counts a business request, and finds its route.
-    fn admit<B>(&mut self, request: &Request<B>) -> Admission {
+    /// Checks and counts a business request, and finds its route. `None` if it is refused.
+    fn admit<B>(&mut self, request: &mut Request<B>) -> Option<Admitted> {
         let path = request.uri().path();
         let is_gls = GLS_PREFIXES
             .iter()
             .any(|prefix| path.starts_with(prefix) || (self.standalone && path.contains(prefix)));
         let header = if is_gls { "x-clear-auth-token" } else { "x-cleartax-auth-token" };
         let sent = request.headers().get(header);
-        if sent.zip(self.issuer.live_token()).is_none_or(|(sent, live)| sent != live) {
+        let Some(caller) = self.issuer.accounts.iter().find(|account| {
+            sent.zip(account.live_token()).is_some_and(|(sent, live)| sent == live)
+        }) else {
             self.counts.refused += 1;
-            return Admission::Refused;
-        }
+            return None;
+        };
         self.counts.accepted += 1;
         let route = self.routes.iter().rfind(|route| {
             let prefix = route.path.strip_suffix('*');
             route.method == request.method()
                 && prefix.map_or(path == route.path, |prefix| path.starts_with(prefix))
         });
-        route.map_or(Admission::Unrouted, |it| Admission::Routed(it.handler.clone()))
+        let handler = route.map(|route| route.handler.clone());
+        request.extensions_mut().insert(CallersSecret(caller.secret.clone()));
+        Some(Admitted { handler, fault: self.call_faults.pop_front() })
     }
 }
 
@@ -121,47 +138,49 @@ async fn respond(
     state: Arc<Mutex<State>>,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, BoxError> {
-    if lock(&state).is_token_request(&request) {
-        let answer = {
-            let State { issuer, counts, .. } = &mut *lock(&state);
-            issuer.answer(request.headers(), counts)
-        };
-        if !answer.delay.is_zero() {
-            tokio::time::sleep(answer.delay).await;
-        }
-        return Ok(answer.response.ok_or("the reply is lost")?.map(Full::new));
-    }
-
-    if let Some(response) = lock(&state).control(&request) {
-        return Ok(response.map(Full::new));
-    }
-
-    let admission = lock(&state).admit(&request);
-    let (head, body) = request.into_parts();
-    let response = match admission {
-        Admission::Routed(handler) => {
-            handler(Request::from_parts(head, body.collect().await?.to_bytes()))
-        }
-        Admission::Unrouted => {
-            let received = discard(body).await?;
-            if lock(&state).standalone {
-                let (method, path) = (head.method.as_str(), head.uri.path());
-                let summary = json!({ "method": method, "path": path, "body_bytes": received });
-                json_response(StatusCode::OK, &summary)
-            } else {
-                failure(StatusCode::NOT_FOUND)
-            }
-        }
-        Admission::Refused => {
-            // Closing with unread data resets the connection, and the client could lose the 401. So
-            // the body is read first, unless the client waits for `100 Continue` before sending it.
-            if !head.headers.contains_key(EXPECT) {
-                discard(body).await?;
-            }
-            failure(StatusCode::UNAUTHORIZED)
-        }
+    let answer = if lock(&state).is_token_request(&request) {
+        let State { issuer, counts, .. } = &mut *lock(&state);
+        issuer.answer(request.headers(), counts)
+    } else {
+        answer_call(&state, request).await?
     };
-    Ok(response.map(Full::new))
+    if !answer.delay.is_zero() {
+        tokio::time::sleep(answer.delay).await;
+    }
+    Ok(answer.response.ok_or("the reply is lost")?.map(Full::new))
+}
+
+async fn answer_call(
+    state: &Mutex<State>,
+    mut request: Request<Incoming>,
+) -> hyper::Result<Answer> {
+    if let Some(response) = lock(state).control(&request) {
+        return Ok(Answer::with(None, || response));
+    }
+    let admitted = lock(state).admit(&mut request);
+    let (head, body) = request.into_parts();
+    let Some(Admitted { handler, fault }) = admitted else {
+        // Closing with unread data resets the connection, and the client could lose the 401. So the
+        // body is read first, unless the client waits for `100 Continue` before sending it.
+        if !head.headers.contains_key(EXPECT) {
+            discard(body).await?;
+        }
+        return Ok(Answer::with(None, || failure(StatusCode::UNAUTHORIZED)));
+    };
+    if let Some(handler) = handler {
+        let request = Request::from_parts(head, body.collect().await?.to_bytes());
+        return Ok(Answer::with(fault, || handler(request)));
+    }
+
+    let received = discard(body).await?;
+    let response = if lock(state).standalone {
+        let (method, path) = (head.method.as_str(), head.uri.path());
+        let summary = json!({ "method": method, "path": path, "body_bytes": received });
+        json_response(StatusCode::OK, &summary)
+    } else {
+        failure(StatusCode::NOT_FOUND)
+    };
+    Ok(Answer::with(fault, || response))
 }
 
 /// Reads a body of any size without holding it, and gives its length.

@@ -7,6 +7,7 @@ pub(crate) mod origin;
 #[cfg(test)]
 pub(crate) mod property;
 pub(crate) mod random;
+pub(crate) mod runtimes;
 pub(crate) mod sync;
 pub(crate) mod text;
 pub(crate) mod time;

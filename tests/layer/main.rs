@@ -2,6 +2,7 @@
 
 mod accepted;
 mod client;
+mod customers;
 #[cfg(unix)]
 mod delivery;
 mod fake;
