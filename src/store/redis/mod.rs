@@ -105,7 +105,8 @@ impl RedisStore {
     }
 
     /// A store that calls `connect` on first use and after any error, for a login that no URL can
-    /// express. Each call must open a new connection to the primary, within 10 s.
+    /// express. Each call must open a new connection to the primary, within 10 s. The redis crate's
+    /// own time-outs are much shorter than the store's, so raise them on that connection.
     ///
     /// # Example
     ///
@@ -176,7 +177,8 @@ impl RedisStore {
 
     async fn query<T: FromRedisValue>(&self, key: &str, command: &Cmd) -> Result<T, BoxError> {
         let value = self.route.send(key, command).await;
-        let reply = value.and_then(|value| T::from_redis_value(value).map_err(|it| it.to_string()));
+        let reply =
+            value.and_then(|value| T::from_redis_value(value).map_err(|error| error.to_string()));
         reply.map_err(|cause| format!("{}: {cause}", self.route).into())
     }
 }
