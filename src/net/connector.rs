@@ -102,8 +102,10 @@ impl Connector {
     pub(super) fn with(roots: &Roots, proxies: Proxies) -> Result<Self, Error> {
         let app_provider = CryptoProvider::get_default().is_some();
         let mut in_use = lock(&IN_USE);
-        let equal = in_use.find(|it| {
-            it.tls.roots == *roots && it.proxies == proxies && it.app_provider == app_provider
+        let equal = in_use.find(|other| {
+            other.tls.roots == *roots
+                && other.proxies == proxies
+                && other.app_provider == app_provider
         });
         if let Some(settings) = equal {
             return Ok(Self(settings));

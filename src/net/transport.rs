@@ -35,7 +35,7 @@ fn built_in_permits(url: &Uri) -> Arc<Semaphore> {
     let (mut by_host, host) = (lock(&BUILT_IN_PERMITS), url.authority().cloned());
     by_host.get(&host).and_then(Weak::upgrade).unwrap_or_else(|| {
         let permits = permits();
-        by_host.retain(|_, it| it.strong_count() > 0);
+        by_host.retain(|_, shared| shared.strong_count() > 0);
         by_host.insert(host, Arc::downgrade(&permits));
         permits
     })
@@ -127,7 +127,7 @@ impl Transport {
 
     /// Fails if a request to `url` could never be sent.
     pub(crate) fn check(&self, url: &Uri) -> Result<(), Error> {
-        self.connector().map_or(Ok(()), |it| it.check(url))
+        self.connector().map_or(Ok(()), |connector| connector.check(url))
     }
 
     /// Waits for a permit and connects. A client of the user's own connects later, as it sends.

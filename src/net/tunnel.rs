@@ -23,7 +23,7 @@ pub(super) async fn open<S: Read + Write + Unpin>(
     let host = destination.host().unwrap_or_default();
     let target = format!("{host}:{}", destination.port_u16().unwrap_or(443));
     let mut request = Request::connect(&target).header(HOST, &target).body(String::new())?;
-    request.headers_mut().extend(credentials.map(|it| (PROXY_AUTHORIZATION, it.clone())));
+    request.headers_mut().extend(credentials.map(|login| (PROXY_AUTHORIZATION, login.clone())));
 
     let (mut sender, connection) =
         http1::Builder::new().title_case_headers(true).handshake(stream).await?;

@@ -62,7 +62,7 @@ async fn a_standby_or_a_fenced_primary_is_never_read() {
     primary.query("ALTER SYSTEM SET default_transaction_read_only = on").await;
     primary.query("SELECT pg_reload_conf()").await;
     eventually(async || {
-        store.load("key").await.is_err_and(|it| it.to_string().contains("read-only"))
+        store.load("key").await.is_err_and(|error| error.to_string().contains("read-only"))
     })
     .await;
 }

@@ -100,7 +100,7 @@ fn allocations(contender: &Contender, make: Make) -> f64 {
     let mut send = contender();
     send(make(0));
     let counted =
-        allocation_counter::measure(|| (1..=REQUESTS).for_each(|it| send(make(it.into()))));
+        allocation_counter::measure(|| (1..=REQUESTS).for_each(|number| send(make(number.into()))));
     counted.count_total as f64 / f64::from(REQUESTS)
 }
 

@@ -27,7 +27,7 @@ pub fn midnight() -> SystemTime {
 
 /// The most of these sorted times that any stretch of this length holds.
 pub fn peak(times: &[SystemTime], window: Duration) -> usize {
-    let from = |first: usize| times.partition_point(|it| *it < times[first] + window) - first;
+    let from = |first: usize| times.partition_point(|time| *time < times[first] + window) - first;
     (0..times.len()).map(from).max().unwrap_or(0)
 }
 
@@ -132,7 +132,11 @@ impl Model {
 
     /// The time from each token request to the next.
     pub fn gaps(&self) -> Vec<Duration> {
-        self.state().requests.windows(2).map(|it| it[1].duration_since(it[0]).unwrap()).collect()
+        self.state()
+            .requests
+            .windows(2)
+            .map(|pair| pair[1].duration_since(pair[0]).unwrap())
+            .collect()
     }
 
     /// The most token requests in any stretch of this length.
@@ -239,7 +243,9 @@ impl State {
         self.issued += 1;
         self.token_is_in_use = false;
         let whole_seconds = self.now().duration_since(UNIX_EPOCH).unwrap().as_secs();
-        let expiry = self.lifetime.map(|it| UNIX_EPOCH + Duration::from_secs(whole_seconds) + it);
+        let expiry = self
+            .lifetime
+            .map(|lifetime| UNIX_EPOCH + Duration::from_secs(whole_seconds) + lifetime);
         self.token.insert((format!("token-{}", self.issued), expiry)).clone()
     }
 
@@ -255,8 +261,8 @@ impl State {
             current == token && expiry.is_none_or(|time| self.now() < time)
         });
         self.token_is_in_use |= alive;
-        let is_bad =
-            path.starts_with("/bad") || self.withdrawn_route.is_some_and(|it| path.starts_with(it));
+        let is_bad = path.starts_with("/bad")
+            || self.withdrawn_route.is_some_and(|route| path.starts_with(route));
         if path.starts_with("/open") || (alive && !self.refuses_everything && !is_bad) {
             return StatusCode::OK;
         }
@@ -306,7 +312,7 @@ impl State {
     fn grant(&mut self, fault: Option<Fault>) -> String {
         // The crate refreshes a token at most five minutes before it expires.
         let expiry = self.token.as_ref().and_then(|(_, expiry)| *expiry);
-        let is_due = expiry.is_some_and(|it| it <= self.now() + Duration::from_secs(302));
+        let is_due = expiry.is_some_and(|time| time <= self.now() + Duration::from_secs(302));
         if self.token_is_in_use && !is_due {
             self.good_tokens_replaced.push(Instant::now());
         }

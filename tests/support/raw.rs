@@ -28,7 +28,7 @@ where
 
 pub fn header<'a>(head: &'a str, name: &str) -> Option<&'a str> {
     let mut fields = head.lines().filter_map(|line| line.split_once(':'));
-    fields.find(|(it, _)| it.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+    fields.find(|(field, _)| field.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
 }
 
 impl Wire {
@@ -48,7 +48,7 @@ impl Wire {
     pub async fn body(&mut self, head: &str) -> io::Result<Vec<u8>> {
         if header(head, "transfer-encoding").is_none() {
             return self
-                .exactly(header(head, "content-length").map_or(0, |it| it.parse().unwrap()))
+                .exactly(header(head, "content-length").map_or(0, |length| length.parse().unwrap()))
                 .await;
         }
         let mut body = Vec::new();

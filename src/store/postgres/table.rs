@@ -130,7 +130,7 @@ impl TableName {
         let mut with_table = candidates.iter().filter(|candidate| candidate.has_table);
         let Some(best) = with_table.next() else {
             let existing = candidates.last().filter(|_| !self.schemas.is_empty());
-            let schema = existing.map(|it| &it.schema).or(self.schemas.last());
+            let schema = existing.map(|table| &table.schema).or(self.schemas.last());
             return Ok(Err(Missing(Table::new(schema.map(String::as_str), &self.name))));
         };
         let table = Table::new(Some(&best.schema), &self.name);

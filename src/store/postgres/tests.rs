@@ -1,7 +1,7 @@
 use super::{Address, Host, Location};
 
 fn parse(url: &str, variables: &[(&str, &str)]) -> Result<Address, String> {
-    let variable = |name: &str| Some(variables.iter().find(|it| it.0 == name)?.1.to_owned());
+    let variable = |name: &str| Some(variables.iter().find(|pair| pair.0 == name)?.1.to_owned());
     Address::parse(&Location::new("it", url), &variable).map_err(|error| error.to_string())
 }
 
@@ -115,7 +115,8 @@ fn the_last_of_repeated_hosts_comes_first_and_the_others_are_kept() {
     for options in ["host=a:1&host=b:2&host=c:3", "host=a&port=1&host=b&port=2&host=c&port=3"] {
         let Address { servers, fallbacks, .. } =
             parse(&format!("postgres:///erp?{options}"), &[]).unwrap();
-        let lists = [servers, fallbacks].map(|list| Host::list(list.iter().map(|it| &it.host)));
+        let lists =
+            [servers, fallbacks].map(|list| Host::list(list.iter().map(|server| &server.host)));
         assert_eq!(lists, ["c:3", "a:1,b:2"]);
     }
 }

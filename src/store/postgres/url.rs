@@ -168,7 +168,8 @@ fn refuse_unsupported_checks(
     servers: &[Server],
 ) -> Result<(), String> {
     let has_socket = servers.iter().any(|server| server.host.is_socket());
-    let may_use_tls = mode > SslMode::Disable && !servers.iter().all(|it| it.host.is_socket());
+    let may_use_tls =
+        mode > SslMode::Disable && !servers.iter().all(|server| server.host.is_socket());
     let is_none_of = |name, harmless: [&str; 2]| {
         !options.get(name).is_some_and(|value| harmless.contains(&value))
     };
