@@ -43,8 +43,9 @@ impl Config {
         let says = |causes: &[&str]| causes.iter().any(|cause| text.contains(cause));
         let advice = if says(&["CaUsedAsEndEntity", "UnsupportedCertVersion"]) {
             "its certificate is a CA's or is X.509 version 1, as openssl makes by default; make one \
-             with `openssl req -x509 -addext basicConstraints=critical,CA:FALSE \
-             -addext subjectAltName=DNS:HOST`, and put it in the file that CLEAR_CA_FILE names"
+             with `openssl req -x509 -newkey rsa:2048 -nodes -days 365 -subj /CN=HOST \
+             -addext subjectAltName=DNS:HOST -addext basicConstraints=critical,CA:FALSE \
+             -keyout key.pem -out cert.pem`, and put it in the file that CLEAR_CA_FILE names"
         } else if says(&["not valid for name", "NotValidForName"]) {
             "name the host as its certificate does, or make a certificate that has the host in its \
              subjectAltName, as DNS:NAME or IP:ADDRESS"
