@@ -85,7 +85,7 @@ async fn throughput(tokens: &TokenManager, url: &Uri) {
         rounds.push([fixed, ours[0] / fixed, ours[1] / fixed]);
     }
     let [fixed, layered, streaming] =
-        [0, 1, 2].map(|n| median(rounds.iter().map(|it| it[n]).collect()));
+        [0, 1, 2].map(|n| median(rounds.iter().map(|round| round[n]).collect()));
     println!("fixed header: {fixed:.0} requests a second, from {CALLERS} callers");
     println!("ClearAuthLayer: {layered:.3} of that; with .streaming(): {streaming:.3}");
 }
@@ -128,7 +128,7 @@ async fn rotation(clear: &FakeClear, url: &Uri) {
         ]);
     }
     let [round_trip, calm, rotating, revoked] =
-        [0, 1, 2, 3].map(|n| median(rounds.iter().map(|it| it[n] * 1e3).collect()));
+        [0, 1, 2, 3].map(|n| median(rounds.iter().map(|round| round[n] * 1e3).collect()));
     println!("token round trip: {round_trip:.1} ms; slowest request when calm: {calm:.1} ms");
     println!(
         "a rotation adds {:.1} ms, and a revocation {:.1} ms",

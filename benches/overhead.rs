@@ -60,7 +60,8 @@ impl<B: Clone, E> Policy<Request<B>, Response<()>, E> for OnceOn401 {
         _: &mut Request<B>,
         result: &mut Result<Response<()>, E>,
     ) -> Option<Ready<()>> {
-        let refused = result.as_ref().is_ok_and(|it| it.status() == StatusCode::UNAUTHORIZED);
+        let refused =
+            result.as_ref().is_ok_and(|response| response.status() == StatusCode::UNAUTHORIZED);
         (refused && !std::mem::replace(&mut self.retried, true)).then(|| ready(()))
     }
 
@@ -155,13 +156,15 @@ async fn main() {
     ];
     let requests: [(_, Make); 2] =
         [("strings", common::request), ("constants", common::constant_request)];
-    for ((source, request), threads) in requests.into_iter().flat_map(|it| [(it, 1), (it, 2)]) {
+    for ((source, request), threads) in requests.into_iter().flat_map(|kind| [(kind, 1), (kind, 2)])
+    {
         // Each round times them all, so that a noisy moment hits them alike.
         let round =
             |_| contenders.each_ref().map(|(_, _, contender)| time(contender, request, threads));
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-        let over_rounds =
-            |figure: &dyn Fn(&[f64]) -> f64| median(rounds.iter().map(|it| figure(it)).collect());
+        let over_rounds = |figure: &dyn Fn(&[f64]) -> f64| {
+            median(rounds.iter().map(|round| figure(round)).collect())
+        };
 
         println!("\nRequests built from {source}, on {threads} thread(s)");
         println!("{:25}total ns  added ns  of baseline", "");

@@ -64,13 +64,13 @@ pub struct TokenManager {
 }
 
 struct Inner {
-    scope: Arc<Scope>,
+    scope: Scope,
     shared: Arc<Shared>,
     task: Arc<Task>,
 }
 
 impl TokenManager {
-    pub(crate) fn new(scope: Arc<Scope>, config: Config) -> Result<Self, Error> {
+    pub(crate) fn new(scope: Scope, config: Config) -> Result<Self, Error> {
         let shared = Arc::new(Shared::new(config));
         Ok(Self { inner: Arc::new(Inner { scope, task: Task::new(shared.clone())?, shared }) })
     }

@@ -11,12 +11,12 @@ impl<T> Interner<T> {
     }
 
     pub fn find(&self, is_wanted: impl Fn(&T) -> bool) -> Option<Arc<T>> {
-        self.0.iter().filter_map(Weak::upgrade).find(|it| is_wanted(it))
+        self.0.iter().filter_map(Weak::upgrade).find(|value| is_wanted(value))
     }
 
     pub fn insert(&mut self, value: T) -> Arc<T> {
         let value = Arc::new(value);
-        self.0.retain(|it| it.strong_count() > 0);
+        self.0.retain(|known| known.strong_count() > 0);
         self.0.push(Arc::downgrade(&value));
         value
     }

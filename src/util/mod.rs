@@ -2,6 +2,7 @@
 
 pub(crate) mod body;
 pub(crate) mod credential;
+#[cfg(feature = "rustls-no-provider")]
 pub(crate) mod intern;
 pub(crate) mod origin;
 #[cfg(test)]

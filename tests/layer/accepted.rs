@@ -96,7 +96,7 @@ async fn run(
         let (head, body) = request.into_parts();
         let body = String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap();
         let mut response = Response::builder().status(401);
-        let is_live = issuer.token().is_some_and(|it| head.headers[TOKEN_HEADER] == it);
+        let is_live = issuer.token().is_some_and(|live| head.headers[TOKEN_HEADER] == live);
         if is_live {
             let mut log = log.lock().unwrap();
             response = match redirects.get(log.len()) {

@@ -44,7 +44,8 @@ async fn retried(count: usize, mebibytes: usize) -> usize {
             .oneshot(Request::new(StreamBody::new(stream::iter((0..mebibytes).map(frame)))))
     });
     let responses: Vec<_> = join_all(uploads).await.into_iter().map(Result::unwrap).collect();
-    let (retried, refused): (Vec<_>, Vec<_>) = responses.iter().partition(|it| it.status() == 200);
+    let (retried, refused): (Vec<_>, Vec<_>) =
+        responses.iter().partition(|response| response.status() == 200);
     for response in refused {
         assert_eq!(reason(response), Some(ErrorKind::BodyNotReplayable));
         let text = response.extensions().get::<clear_auth::Error>().unwrap().to_string();

@@ -40,7 +40,8 @@ async fn an_excluded_path_gets_no_token_and_its_401_buys_none() {
         let seen: Vec<_> = seen.lock().unwrap().drain(..).collect();
         assert_eq!(seen.len(), 2, "{path}");
         assert!(
-            seen.iter().all(|it| it["x-ct-auth-token"] == "own" && !it.contains_key(TOKEN_HEADER))
+            seen.iter().all(|headers| headers["x-ct-auth-token"] == "own"
+                && !headers.contains_key(TOKEN_HEADER))
         );
     }
     assert_eq!(clear.counts().token_requests, 0);

@@ -133,6 +133,9 @@ async fn it_works_over_and_under_towers_own_layers() {
         let calls = join_all((0..20).map(|_| stack.clone().oneshot(request())));
         let statuses =
             timeout(MINUTE, calls).await.unwrap_or_else(|_| panic!("stack {index} hung"));
-        assert!(statuses.iter().all(|it| matches!(it, Ok(200))), "stack {index}: {statuses:?}");
+        assert!(
+            statuses.iter().all(|status| matches!(status, Ok(200))),
+            "stack {index}: {statuses:?}"
+        );
     }
 }

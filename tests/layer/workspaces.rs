@@ -76,12 +76,13 @@ async fn a_transport_opens_a_few_hundred_requests_at_once_and_a_stalled_one_hold
     let model = Model::new();
     model.state().next_faults.push_back(Fault::Hang);
     let endpoint = model.clone();
-    let transport =
-        Transport::from_service(service_fn(move |it| endpoint.clone().token_endpoint(it)));
+    let transport = Transport::from_service(service_fn(move |request| {
+        endpoint.clone().token_endpoint(request)
+    }));
     let manager = |_| model.builder().transport(transport.clone()).build().unwrap();
     let managers: Vec<_> = (0..1000).map(manager).collect();
 
-    let answers = join_all(managers.iter().map(|it| timeout(SECOND, it.token()))).await;
-    assert_eq!(answers.iter().filter(|it| matches!(it, Ok(Ok(_)))).count(), 999);
+    let answers = join_all(managers.iter().map(|tokens| timeout(SECOND, tokens.token()))).await;
+    assert_eq!(answers.iter().filter(|answer| matches!(answer, Ok(Ok(_)))).count(), 999);
     assert_eq!(model.peak(ms(40)), 256);
 }

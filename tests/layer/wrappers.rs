@@ -58,7 +58,8 @@ async fn the_error_is_found_under_any_wrapper() {
             anyhow::Error::from(retried().await).into(),
         ];
         for (row, error) in errors.iter().enumerate() {
-            let found = Error::find(&**error).map(|it| (it.kind(), it.retry_at().is_some()));
+            let found =
+                Error::find(&**error).map(|fault| (fault.kind(), fault.retry_at().is_some()));
             assert_eq!(found, Some((kind, true)), "row {row}");
         }
     }

@@ -48,7 +48,9 @@ async fn failure(transport: TransportBuilder, url: &str) -> BoxError {
         Ok(response) => response.into_body().bytes().await.unwrap_err(),
         Err(error) => error,
     };
-    for error in std::iter::successors(Some(&*error as &dyn std::error::Error), |&it| it.source()) {
+    for error in
+        std::iter::successors(Some(&*error as &dyn std::error::Error), |&cause| cause.source())
+    {
         assert!(!format!("{error} {error:?}").contains("hunter2"), "{error:?}");
     }
     error
@@ -57,7 +59,10 @@ async fn failure(transport: TransportBuilder, url: &str) -> BoxError {
 #[track_caller]
 fn assert_says(error: &impl ToString, parts: &[&str]) {
     let text = error.to_string();
-    assert!(parts.iter().all(|it| text.contains(it)) && !text.contains("client error"), "{text}");
+    assert!(
+        parts.iter().all(|part| text.contains(part)) && !text.contains("client error"),
+        "{text}"
+    );
 }
 
 #[tokio::test]

@@ -53,7 +53,7 @@ fn iso_8601(text: &str) -> Option<Time> {
 fn date(text: &str) -> Option<Date> {
     // `strptime` also takes too few digits, and would read 2023-04 as the year's fourth day.
     let read = |format| {
-        Date::strptime(format, text).ok().filter(|it| it.strftime(format).to_string() == text)
+        Date::strptime(format, text).ok().filter(|date| date.strftime(format).to_string() == text)
     };
     text.parse().ok().or_else(|| DATES.into_iter().find_map(read))
 }
@@ -67,7 +67,7 @@ fn time_of_day(text: &str) -> Option<SignedDuration> {
     let (time, unit) = TIMES
         .into_iter()
         .find_map(|(format, unit)| Some((civil::Time::strptime(format, whole).ok()?, unit)))?;
-    let fraction: f64 = format!("0.{fraction}").parse().ok().filter(|it| *it <= 1.0)?;
+    let fraction: f64 = format!("0.{fraction}").parse().ok().filter(|part| *part <= 1.0)?;
     let fraction = SignedDuration::from_millis((fraction * unit * 1000.0).round() as i64);
     Some(time.duration_since(civil::Time::midnight()) + fraction)
 }

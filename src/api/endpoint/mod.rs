@@ -130,8 +130,11 @@ impl Endpoint {
         let mut redactor = Redactor::new([secret].into_iter().chain(previous));
         // The user's extra headers may hold a credential too, such as an API gateway's key. Short
         // words, such as `Bearer`, are left alone, because they also occur in ordinary text.
-        let words =
-            self.headers.values().filter_map(|it| it.to_str().ok()).flat_map(|it| it.split(' '));
+        let words = self
+            .headers
+            .values()
+            .filter_map(|value| value.to_str().ok())
+            .flat_map(|text| text.split(' '));
         for word in words.filter(|word| word.len() >= redact::FRAGMENT) {
             redactor.hide(Credential::parse(word).ok());
         }

@@ -64,5 +64,5 @@ impl Redactor {
 fn shares_a_fragment(word: &[u8], hidden: &[u8]) -> bool {
     let length = FRAGMENT.min(hidden.len());
     word.windows(length)
-        .any(|fragment| hidden.windows(length).any(|it| it.eq_ignore_ascii_case(fragment)))
+        .any(|fragment| hidden.windows(length).any(|window| window.eq_ignore_ascii_case(fragment)))
 }

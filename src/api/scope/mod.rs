@@ -7,15 +7,12 @@
 
 mod normalize;
 
-use std::{
-    cmp::Reverse,
-    sync::{Arc, Mutex},
-};
+use std::cmp::Reverse;
 
 use http::{HeaderName, Uri};
 
 use self::normalize::{normalize, stable_first_byte};
-use crate::util::{intern::Interner, origin::Origin, sync::lock};
+use crate::util::origin::Origin;
 
 const BUSINESS_HEADER: HeaderName = HeaderName::from_static("x-cleartax-auth-token");
 const GLS_HEADER: HeaderName = HeaderName::from_static("x-clear-auth-token");
@@ -29,11 +26,7 @@ const DEFAULT_RULES: [(&str, Option<HeaderName>); 3] = [
 /// A path prefix, and the header that takes the token under it. `None` excludes the prefix.
 type Rule = (String, Option<HeaderName>);
 
-/// Every request reads its scope. Workspaces share equal ones, so that thousands of them read one copy
-/// from the CPU's cache.
-static IN_USE: Mutex<Interner<Scope>> = Mutex::new(Interner::new());
-
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub(crate) struct Scope {
     base_url: String,
     base: Origin,
@@ -46,12 +39,7 @@ pub(crate) struct Scope {
 impl Scope {
     /// Each rule applies both at the root and under `base_path`. For the same prefix, a later rule
     /// of the user's wins over an earlier one, and over a default.
-    pub fn new(
-        base: Origin,
-        base_path: &str,
-        others: Vec<Origin>,
-        user_rules: Vec<Rule>,
-    ) -> Arc<Self> {
+    pub fn new(base: Origin, base_path: &str, others: Vec<Origin>, user_rules: Vec<Rule>) -> Self {
         let mut rules: Vec<Rule> = Vec::new();
         let defaults = DEFAULT_RULES.map(|(prefix, name)| (prefix.to_owned(), name));
         for (prefix, name) in user_rules.into_iter().rev().chain(defaults) {
@@ -61,9 +49,7 @@ impl Scope {
             rules.push((prefix, name));
         }
         rules.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        let scope = Self { base_url: format!("{base}{base_path}"), base, others, rules };
-        let mut in_use = lock(&IN_USE);
-        in_use.find(|it| *it == scope).unwrap_or_else(|| in_use.insert(scope))
+        Self { base_url: format!("{base}{base_path}"), base, others, rules }
     }
 
     pub fn base_url(&self) -> &str {
