@@ -41,14 +41,8 @@ pub trait Mode<B>: Resend<<Self as Mode<B>>::Body> {
     /// Converts the body of a request that gets no token, and so is never retried.
     fn pass_through(&self, body: B) -> Self::Body;
 
-    /// Returns what is kept for the retry. [`first_try`](Self::first_try) must follow.
-    ///
-    /// They are two calls because returning both the request and the saved body from one would
-    /// make every call copy the request once more.
-    fn save(&self, body: &B) -> Self::Saved;
-
-    /// Converts the request for its first try, and connects `saved` to its body if need be.
-    fn first_try(&self, request: Request<B>, saved: &mut Self::Saved) -> Request<Self::Body>;
+    /// Returns the request for its first try, and what is kept of its body for the retry.
+    fn first_try(&self, request: Request<B>) -> (Request<Self::Body>, Self::Saved);
 }
 
 /// Makes the retry's body, of the type `B` that the inner service takes.
@@ -76,13 +70,9 @@ impl<B: Clone> Mode<B> for Cloning {
     }
 
     #[inline]
-    fn save(&self, body: &B) -> B {
-        body.clone()
-    }
-
-    #[inline]
-    fn first_try(&self, request: Request<B>, _: &mut B) -> Request<B> {
-        request
+    fn first_try(&self, request: Request<B>) -> (Request<B>, B) {
+        let saved = request.body().clone();
+        (request, saved)
     }
 }
 
@@ -112,17 +102,10 @@ where
     }
 
     #[inline]
-    fn save(&self, _: &B) -> Recording {
-        Recording::default()
-    }
-
-    #[inline]
-    fn first_try(&self, request: Request<B>, saved: &mut Recording) -> Request<ReplayBody> {
-        request.map(|body| {
-            let (body, recording) = replay::record(body, self.limit);
-            *saved = recording;
-            body
-        })
+    fn first_try(&self, request: Request<B>) -> (Request<ReplayBody>, Recording) {
+        let (head, body) = request.into_parts();
+        let (body, recording) = replay::record(body, self.limit);
+        (Request::from_parts(head, body), recording)
     }
 }
 

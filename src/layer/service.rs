@@ -71,8 +71,7 @@ impl<S, M> ClearAuth<S, M> {
         let service = if self.tokens.is_some() { reserved } else { self.inner.clone() };
 
         let head = SavedHead::of(&request);
-        let mut body = self.mode.save(request.body());
-        let request = self.mode.first_try(request, &mut body);
+        let (request, body) = self.mode.first_try(request);
         ResponseFuture::waiting(Retry::new(tokens, service, head, body), request)
     }
 }
@@ -123,9 +122,9 @@ where
             Err(error) => return ResponseFuture::failed(error),
         };
         let service = self.inner.clone();
-        let mut body = self.mode.save(request.body());
         let watched = WatchedTry::start(&mut request);
-        let response = self.inner.call(self.mode.first_try(request, &mut body));
+        let (request, body) = self.mode.first_try(request);
+        let response = self.inner.call(request);
         ResponseFuture::sent(Retry::new(tokens, service, head, body), response, attempt, watched)
     }
 }
