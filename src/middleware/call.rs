@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     error::Error,
-    layer::Delivery,
+    layer::{CountedTry, Delivery},
     manager::{Authorization, TokenManager},
 };
 
@@ -28,7 +28,8 @@ pub(super) struct Call<'a> {
     pub tokens: Cow<'a, TokenManager>,
     pub deadline: Deadline,
     pub replay: ReplayOptions,
-    pub delivery: Option<Delivery>,
+    /// One can come in reqwest-middleware's extensions, and one in the request's own.
+    pub deliveries: [Option<Delivery>; 2],
     pub extensions: &'a mut Extensions,
     pub next: Next<'a>,
 }
@@ -113,16 +114,17 @@ impl<'a> Call<'a> {
 
     /// Passes one try on, and notes its redirects and whether it may have taken effect.
     async fn run_try(&mut self, request: Request, saved: &mut SavedRequest) -> Result<Response> {
-        let counted = self.delivery.as_ref().map(Delivery::count_try);
+        let counted =
+            self.deliveries.each_ref().map(|delivery| delivery.as_ref().map(Delivery::count_try));
         let outcome = saved.record_redirects(self.next.clone().run(request, self.extensions)).await;
         // After a redirect, the outcome is a later hop's and says nothing of this request.
-        if let (Some(counted), None) = (counted, saved.redirects.last()) {
+        if saved.redirects.last().is_none() {
             let had_no_effect = match &outcome {
                 Ok(response) => self.tokens.is_refusal(response.status()),
                 Err(error) => error.is_connect(),
             };
             if had_no_effect {
-                counted.had_no_effect();
+                counted.into_iter().flatten().for_each(CountedTry::had_no_effect);
             }
         }
         outcome

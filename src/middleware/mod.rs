@@ -91,12 +91,11 @@ impl ClearAuthMiddleware {
         self
     }
 
-    /// Sets whether to read, and keep for a retry, the extensions of a request that was made from an
-    /// [`http::Request`]. That is the default. `false` saves several allocations on every request.
+    /// Sets whether a retry keeps the extensions of a request that was made from an
+    /// [`http::Request`]. It does by default. `false` saves three allocations on every request.
     ///
-    /// reqwest does not send them, so they matter only if a [`Delivery`] is among them, or to a later
-    /// middleware that converts the request back. The timeout, and what was added through
-    /// `with_extension`, always count.
+    /// reqwest does not send them, so they matter only to a later middleware that converts the
+    /// request back. The timeout, a [`Delivery`] and reqwest-middleware's own extensions always count.
     #[must_use]
     pub fn replay_extensions(mut self, keep: bool) -> Self {
         self.replay.extensions = keep;
@@ -126,19 +125,16 @@ impl Middleware for ClearAuthMiddleware {
                 Err(error) => return call::failed(error),
             },
         };
-        let mut delivery = extensions.get::<Delivery>().cloned();
-        if delivery.is_none() && self.replay.extensions {
-            delivery = saved_request::delivery_within(&mut request);
-        }
+        let deliveries = [extensions.get().cloned(), saved_request::delivery_within(&mut request)];
         // A request to another origin or to an excluded path must not see the token.
         let (scope, url) = (tokens.scope(), request.url());
         let header = scope.header(url.path());
         if header.is_none() || !scope.covers(url.scheme(), url.authority()) {
             // Its outcome is not looked at, so its try stays counted.
-            delivery.as_ref().map(Delivery::count_try);
+            deliveries.iter().flatten().map(Delivery::count_try).for_each(drop);
             return next.run(request, extensions);
         }
         let (deadline, replay) = (Deadline::of(&request), self.replay);
-        Call { tokens, deadline, replay, delivery, extensions, next }.start(request, header)
+        Call { tokens, deadline, replay, deliveries, extensions, next }.start(request, header)
     }
 }

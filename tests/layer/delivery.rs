@@ -19,6 +19,7 @@ use clear_auth::{
 };
 use futures_util::FutureExt;
 use http::{Request, Response};
+use reqwest_middleware::RequestBuilder;
 use tokio::{
     io::BufReader,
     net::{TcpListener, TcpSocket},
@@ -244,6 +245,18 @@ async fn a_slow_token_is_told_from_a_slow_invoice() {
             () = server.hung.notified() => assert!(delivery.may_have_taken_effect(), "{stack:?}"),
         }
     }
+}
+
+#[tokio::test]
+async fn the_middleware_overlooks_none_however_it_is_set_up() {
+    let server = Server::start(vec![Step::Close]);
+    let tokens = TokenManager::from_access_token(&server.url, "a-token").build().unwrap();
+    let client = reqwest_client(ClearAuthMiddleware::new(tokens).replay_extensions(false));
+    let (within, beside) = (Delivery::new(), Delivery::new());
+    let request = Request::post(&server.url).extension(within.clone()).body("[]").unwrap();
+    let request = RequestBuilder::from_parts(client, request.try_into().unwrap());
+    request.with_extension(beside.clone()).send().await.unwrap_err();
+    assert!(within.may_have_taken_effect() && beside.may_have_taken_effect());
 }
 
 #[tokio::test]
