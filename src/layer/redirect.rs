@@ -4,12 +4,23 @@
 //! origin, so Clear's header would go along. These policies follow up to ten redirects within an
 //! origin, and return any other redirect to the caller as the response.
 //!
-//! They also tell the layer or the middleware about each redirect. If a later hop then gets a 401,
-//! only that hop is retried. Under another policy a redirect can go unnoticed, and the original
-//! request, which may have taken effect, is sent again.
+//! They also tell the layer or the middleware about each redirect. That decides what is sent again
+//! when a later hop gets a 401:
+//!
+//! | Redirects are followed by | What is sent again |
+//! |---|---|
+//! | one of these policies | The last hop only. |
+//! | another policy in reqwest, or in tower-http 0.7 with the `tower-http` feature | The last hop of a GET or HEAD, and nothing for other methods. But a redirect that ends on its first URL goes unnoticed. |
+//! | anything else, such as tower-http 0.6 | Every redirect goes unnoticed. |
+//!
+//! After an unnoticed redirect **the original request is sent again**, and its
+//! [`Delivery`](crate::Delivery) can be wrong. Where nothing is sent again, the caller gets the 401
+//! with the reason `Redirected`. That also happens if the redirect dropped the body and the layer
+//! lacks `.streaming()`, since it cannot make an empty body.
 //!
 //! With Tower, a redirect layer **over** [`ClearAuthLayer`](crate::ClearAuthLayer) is safe with any
-//! policy, because each hop passes through `ClearAuthLayer` as a request of its own.
+//! policy, because each hop passes through `ClearAuthLayer` as a request of its own. A 401 that is
+//! passed on may then be a later hop's, so ask the `Delivery` before you send the request again.
 
 #[cfg(feature = "tower-http")]
 use {
@@ -22,6 +33,8 @@ use super::redirect_chain::RedirectChain;
 const MAX_REDIRECTS: usize = 10;
 
 /// The policy for a `reqwest::Client` under [`ClearAuthMiddleware`](crate::ClearAuthMiddleware).
+///
+/// Whatever the policy, reqwest returns a redirect that keeps a streamed body to the caller.
 ///
 /// # Example
 ///

@@ -101,6 +101,8 @@ impl Transport {
     ///     .connect_timeout(std::time::Duration::from_secs(7))
     ///     .redirect(reqwest::redirect::Policy::none())
     ///     .retry(reqwest::retry::never())
+    ///     // A kept connection can die unnoticed, and a request on it would be lost yet counted.
+    ///     .pool_max_idle_per_host(0)
     ///     .build()?;
     /// let transport = clear_auth::Transport::from_reqwest(client);
     /// # Ok::<(), reqwest::Error>(())

@@ -148,7 +148,7 @@ async fn a_redirect_layer_over_ours_neither_repeats_a_request_nor_leaks_the_toke
     );
 }
 
-/// The limit that docs/library/clients.md states. With the `tower-http` feature the POST would be sent once,
+/// The limit that the `redirect` module states. With the `tower-http` feature the POST would be sent once,
 /// so this also shows that the feature is off here.
 #[tokio::test]
 async fn a_redirect_layer_under_ours_goes_unseen() {
