@@ -104,7 +104,8 @@ async fn the_answer_comes_back_unchanged_but_for_hops_and_the_token() {
     for (method, body) in [("GET", "not gzip"), ("HEAD", "")] {
         let answer = gateway.raw(&format!("{method} /x"), &format!("{TOKEN_HEADER}: {KEY}")).await;
         let (head, got) = answer.split_once("\r\n\r\n").unwrap();
-        let mut lines: Vec<_> = head.lines().collect();
+        let is_added = |line: &&str| line.starts_with("X-Gateway-Request-Id: ");
+        let mut lines: Vec<_> = head.lines().filter(|line| !is_added(line)).collect();
         lines.sort();
         let expected = [
             "HTTP/1.1 307 Temporary Redirect",

@@ -244,7 +244,7 @@ async fn announced_trailers_pass_both_ways_without_credentials() {
     );
     let answer = gateway.raw("PUT /x", &request).await;
     assert_eq!(header(&answer, "got"), Some("asum: 1"), "{answer}");
-    assert!(answer.ends_with(&format!("\r\n0\r\nsum: 2 {KEY}\r\n\r\n")), "{answer}");
+    assert!(answer.ends_with(&format!("\r\n0\r\nSum: 2 {KEY}\r\n\r\n")), "{answer}");
 }
 
 #[tokio::test]

@@ -15,8 +15,8 @@ async fn the_secret_gets_one_key_from_every_replica_for_one_token() {
         (Server::start(&mut fleet.serve("")).await, Server::start(&mut fleet.serve("")).await);
     let key = one.key(fleet.clear.secret()).await;
     for gateway in [&one, &other, &one] {
-        let grant = json!({ "access_token": key, "valid_till": null });
-        assert_eq!(gateway.ask(fleet.clear.secret()).await, (200, grant));
+        let (status, grant) = gateway.ask(fleet.clear.secret()).await;
+        assert_eq!((status, &grant["access_token"]), (200, &json!(key)));
     }
     assert_eq!(fleet.token_requests(), 1);
 

@@ -42,7 +42,8 @@ async fn a_head_that_is_too_large_or_malformed_is_refused() {
 async fn a_connection_past_the_limit_gets_503_but_health_checks_pass() {
     let fleet = Fleet::start().await;
     let gateway = fleet.gateway("--max-connections 2").await;
-    let held = [gateway.connect().await, gateway.connect().await];
+    let held = [gateway.send(put(2, KEY) + "[").await, gateway.send(put(2, KEY) + "[").await];
+    eventually(async || fleet.token_requests() == 1).await;
     let response = gateway.get(CONFIG, KEY).await;
     assert_eq!(response.headers()["retry-after"], "1");
     let (status, body) = json(response).await;
@@ -132,5 +133,6 @@ async fn a_log_that_nobody_reads_holds_up_no_request() {
     }
     let metrics =
         client.get(format!("{url}/-/metrics")).send().await.unwrap().text().await.unwrap();
-    assert!(metrics.contains("clear_auth_gateway_log_lines_lost_total"), "{metrics}");
+    let lost = metrics.split("\nclear_auth_gateway_log_lines_lost_total ").nth(1).unwrap();
+    assert!(!lost.starts_with('0'), "{metrics}");
 }

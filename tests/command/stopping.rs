@@ -36,7 +36,7 @@ async fn a_request_under_way_is_finished_even_if_it_needs_a_new_token() {
     assert!(gateway.connect().await.is_err());
     upload.write_all(b"]").await.unwrap();
     let answer = rest(upload).await;
-    assert!(answer.contains("connection: close") && answer.ends_with("\r\n\r\n[]"), "{answer}");
+    assert!(answer.contains("Connection: close") && answer.ends_with("\r\n\r\n[]"), "{answer}");
     assert_eq!(gateway.exit_code().await, 0);
 }
 

@@ -31,10 +31,6 @@ use self::{arguments::Command, failure::Failure};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// How many tasks may run between two looks for I/O. With tokio's 61, a busy gateway writes to its peers
-/// in smaller batches and wakes them more often, which costs it 2% of its rate.
-const EVENT_INTERVAL: u32 = 512;
-
 fn main() -> ExitCode {
     match arguments::parse().and_then(run) {
         Ok(()) => {
@@ -52,9 +48,8 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<(), Failure> {
     // One thread serves far more than Clear's rate limits allow, and more would cost time on
-    // every request that crossed between them.
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.event_interval(EVENT_INTERVAL).enable_all().build()?;
+    // every request that crossed between them. The gateway's `RetryMemory` relies on there being one.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         match command {
             Command::Task(task) => task::run(task).await,

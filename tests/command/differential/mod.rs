@@ -134,9 +134,10 @@ async fn results(client: &str, fleet: &Fleet, base: &str, token: &str) -> Vec<Op
     results
 }
 
-/// Leaves out what docs/gateway/forwarding.md lists: the framing, an added `Date`, folding, and order.
+/// Leaves out what docs/gateway/forwarding.md lists: the framing, added headers, folding, and order.
 fn keep_end_to_end(headers: &mut Vec<String>) {
-    let per_hop = ["connection", "content-length", "date", "transfer-encoding"];
+    let per_hop =
+        ["connection", "content-length", "date", "transfer-encoding", "x-gateway-request-id"];
     headers.retain(|line| per_hop.iter().all(|name| raw::header(line, name).is_none()));
     for line in &mut *headers {
         *line = line.split_whitespace().collect::<Vec<_>>().join(" ");

@@ -4,42 +4,39 @@
 //! a token would go. The key picks the workspace, and the library's client puts that workspace's
 //! live token in the key's place.
 //!
-//! A request passes through these modules:
-//!
-//! 1. [`listener`] accepts its connection, which [`connection`] serves.
-//! 2. [`gateway`] hands it to [`monitoring`], or looks up its key in the [`routes`].
-//! 3. The route leads to a [`workspace`], and to the [`session`] that holds its token.
-//! 4. [`forward`] sends it to Clear, with [`headers`] cleaned.
-//! 5. [`access`] counts it and writes its line to the [`log`].
-//!
-//! In the background, [`reload`] watches the files and has the [`loader`] build new routes. This
-//! module starts all of that, and stops it in an order that loses no request and no token.
+//! Start with [`stack`], which shows a request's whole way through the steps in [`proxy`]. The
+//! [`server`] feeds it, [`workspaces`] holds the keys and the tokens, [`reload`] keeps those in step
+//! with their files, and [`observe`] reports on it all. This module starts them, and stops them in an
+//! order that loses no request and no token.
 
+mod message;
 mod observe;
 mod options;
 mod proxy;
 mod reload;
-mod reply;
 mod server;
+mod stack;
 mod workspaces;
 
 use std::{
     future::pending,
     io::{self, Write},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use clear_auth::TokenManager;
-use tokio::time::timeout;
+use tokio::{task::spawn_blocking, time::timeout};
 
 pub use self::options::Options;
 use self::{
-    observe::{access::Style, events, log::Log},
+    observe::{AccessLog, LogWriter, Pages, Recorder, events},
     options::LogFormat,
-    proxy::gateway::{Gateway, Monitor},
     reload::{Loader, Reloader},
-    server::{Certificate, listener::Listener},
-    workspaces::OpenSessions,
+    server::{Certificate, Listener},
+    workspaces::{KeyTable, OpenSessions, SharedTable},
 };
 use crate::{
     config::variables,
@@ -48,9 +45,10 @@ use crate::{
 };
 
 pub async fn run(options: Options) -> Result<(), Failure> {
-    let log = Log::start()?;
-    events::install(log.clone(), options.log_format);
-    let mut result = serve(&options, &log).await;
+    let (log, table) = (LogWriter::start()?, SharedTable::default());
+    events::install(log.clone(), table.clone(), &options);
+    let access_log = AccessLog::new(log.clone(), table.clone(), &options);
+    let mut result = serve(&options, table, access_log).await;
     // A reader of JSON lines could not parse the plain line that `main` would print.
     if let (Err(failure), LogFormat::Json) = (&mut result, options.log_format) {
         tracing::error!("{}", std::mem::take(&mut failure.message));
@@ -59,54 +57,74 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     result
 }
 
-async fn serve(options: &Options, log: &Log) -> Result<(), Failure> {
+async fn serve(
+    options: &Options,
+    table: SharedTable,
+    access_log: Arc<AccessLog>,
+) -> Result<(), Failure> {
     let (mut signals, hangup) = (Signals::catch()?, Hangup::catch()?);
-    check_variables(options)?;
-    let style = Style { json: options.log_format == LogFormat::Json, probes: options.log_probes };
-    let gateway = Arc::new(Gateway::new(log.clone(), style, options.upstream_timeout)?);
+    let (recorder, is_stopping) = (Recorder::default(), Arc::<AtomicBool>::default());
+    let pages = Pages::start(table.clone(), recorder.clone(), is_stopping.clone())?;
     let (certificate, sessions) = (Certificate::new(options), Arc::<OpenSessions>::default());
-    let (loader, routes) = (Loader::new(options), gateway.routes.clone());
-    let reloader = Reloader::new(loader, certificate.clone(), routes, sessions.clone());
-    let reload_thread = reloader.start().await?;
+    let loader = Loader::new(options);
+    let reloader =
+        Reloader::new(loader, certificate.clone(), table.clone(), sessions.clone(), recorder);
+    let first_load = async {
+        check_variables(options).await?;
+        reloader.start().await
+    };
+    // A file may be a pipe that nobody writes to, or on a dead disk.
+    let reload_thread = tokio::select! {
+        started = first_load => started?,
+        _ = signals.next() => {
+            tracing::warn!("stopping: the configuration was still being read");
+            return sessions.close_all().await;
+        }
+    };
 
-    let listener = Listener::main(options, certificate).await?;
-    let monitor = Listener::monitor(options).await?;
-    announce(&gateway, &listener, monitor.as_ref());
+    let (listener, monitor) = (Listener::main(options, certificate)?, Listener::monitor(options)?);
+    announce(&table.load(), &listener, monitor.as_ref());
     if let Some(monitor) = monitor {
         // It stays open until the process exits, so that a draining gateway is not taken for dead.
-        let handler = Arc::new(Monitor(gateway.clone()));
-        tokio::spawn(async move { monitor.accept_until(&handler, pending::<()>()).await });
+        let stack = stack::for_operators(&access_log, &pages);
+        tokio::spawn(monitor.serve(
+            stack,
+            access_log.clone(),
+            is_stopping.clone(),
+            pending::<()>(),
+        ));
     }
     let reloading = tokio::spawn(reload_thread.keep_polling(hangup));
 
-    let stop = wait_for_stop(&gateway, &mut signals, options);
-    let connections = listener.accept_until(&gateway, stop).await;
+    let stack = stack::for_programs(&table, &access_log, &pages, listener.limit(), options);
+    let stop = wait_for_stop(&is_stopping, &mut signals, options);
+    let mut connections = listener.serve(stack, access_log, is_stopping.clone(), stop).await;
     reloading.abort();
     tracing::info!("stopping: requests under way have {:?}", options.drain_timeout);
-    let drained = tokio::select! {
-        drained = timeout(options.drain_timeout, connections.drain()) => drained.is_ok(),
-        _ = signals.next() => false,
-    };
-    if !drained {
+    tokio::select! {
+        _ = timeout(options.drain_timeout, connections.drain()) => {}
+        _ = signals.next() => {}
+    }
+    if connections.has_calls() {
         tracing::warn!("stopping: some requests were cut off");
     }
+    connections.cut_off().await;
     // Only now, because a request under way may still need a new token.
     sessions.close_all().await
 }
 
-fn check_variables(options: &Options) -> Result<(), Failure> {
+async fn check_variables(options: &Options) -> Result<(), Failure> {
     if options.config.is_none() {
         // The loader would find the same mistakes, but call them by their names in a config file.
-        TokenManager::from_env()?;
+        spawn_blocking(TokenManager::from_env).await.map_err(io::Error::other)??;
     } else if let ignored @ [_, ..] = &variables::in_use()[..] {
         tracing::warn!("with --config, these variables are not read: {}", ignored.join(", "));
     }
     Ok(())
 }
 
-fn announce(gateway: &Gateway, listener: &Listener, monitor: Option<&Listener>) {
-    let routes = gateway.routes.load();
-    let served = match routes.workspaces.values().collect::<Vec<_>>()[..] {
+fn announce(table: &KeyTable, listener: &Listener, monitor: Option<&Listener>) {
+    let served = match table.workspaces.values().collect::<Vec<_>>()[..] {
         [only] => only.current.session.tokens.base_url().to_owned(),
         ref all => format!("{} workspaces", all.len()),
     };
@@ -121,9 +139,9 @@ fn announce(gateway: &Gateway, listener: &Listener, monitor: Option<&Listener>) 
 }
 
 /// Waits for a signal, and then for a load balancer to notice that the gateway is not ready.
-async fn wait_for_stop(gateway: &Gateway, signals: &mut Signals, options: &Options) {
+async fn wait_for_stop(is_stopping: &AtomicBool, signals: &mut Signals, options: &Options) {
     signals.next().await;
-    gateway.monitoring.set_stopping();
+    is_stopping.store(true, Relaxed);
     if !options.shutdown_delay.is_zero() {
         tracing::info!("stopping: not ready, but serving for another {:?}", options.shutdown_delay);
         let _ = timeout(options.shutdown_delay, signals.next()).await;

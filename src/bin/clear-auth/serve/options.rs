@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, time::Duration};
 
+use tracing::Level;
+
 use crate::values;
 
 const HELP: &str = "\
@@ -35,13 +37,13 @@ pub struct Options {
     /// Serve plain http beyond loopback, which shows the secret and the key to the network
     #[arg(long, conflicts_with = "tls_cert")]
     pub allow_http: bool,
-    /// Connections past this many get 503
+    /// How many connections may have a request under way, shared between workspaces and keys. Past it, 503
     #[arg(long, value_name = "COUNT", default_value = "1024")]
     pub max_connections: NonZeroU16,
     /// How long a client may stall while it sends a body or reads one
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
     pub client_timeout: Duration,
-    /// How long Clear may take to start its answer, before the client gets 504
+    /// How long Clear may be silent. Before its answer the client gets 504, and during it the answer is cut
     #[arg(long, value_name = "TIME", default_value = "120s", value_parser = values::duration)]
     pub upstream_timeout: Duration,
     /// How long to go on serving after SIGTERM or SIGINT, while /-/ready answers 503
@@ -53,6 +55,9 @@ pub struct Options {
     /// The form of the log's lines, on standard error
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub log_format: LogFormat,
+    /// The least that is logged. The line for each request is `info`, so `warn` leaves those out
+    #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
+    pub log_level: LogLevel,
     /// Log requests for the paths under /-/ too
     #[arg(long)]
     pub log_probes: bool,
@@ -62,4 +67,24 @@ pub struct Options {
 pub enum LogFormat {
     Text,
     Json,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum LogLevel {
+    Error,
+    #[value(alias = "warning")]
+    Warn,
+    Info,
+    Debug,
+}
+
+impl From<LogLevel> for Level {
+    fn from(level: LogLevel) -> Self {
+        match level {
+            LogLevel::Error => Self::ERROR,
+            LogLevel::Warn => Self::WARN,
+            LogLevel::Info => Self::INFO,
+            LogLevel::Debug => Self::DEBUG,
+        }
+    }
 }

@@ -1,4 +1,20 @@
-pub mod access;
+//! What the gateway tells its operator: the log, the metrics, and the paths under `/-/`.
+
+mod access_line;
+mod access_log;
 pub mod events;
-pub mod log;
-pub mod monitoring;
+mod log_access;
+mod log_writer;
+mod metric_names;
+mod pages;
+mod recorder;
+mod redact;
+
+pub use self::{
+    access_log::AccessLog,
+    log_access::LogAccess,
+    log_writer::LogWriter,
+    metric_names::CONNECTIONS,
+    pages::{Audience, Page, Pages},
+    recorder::Recorder,
+};

@@ -23,6 +23,7 @@ use tokio::{
 
 pub use self::loader::Loader;
 use super::{
+    observe::Recorder,
     server::Certificate,
     workspaces::{KeyTable, OpenSessions},
 };
@@ -46,6 +47,7 @@ pub struct Reloader {
     certificate: Option<Certificate>,
     table: Arc<ArcSwap<KeyTable>>,
     sessions: Arc<OpenSessions>,
+    recorder: Recorder,
     /// What the last reload could not use. Each problem is logged once.
     problems: HashSet<String>,
 }
@@ -64,8 +66,9 @@ impl Reloader {
         certificate: Option<Certificate>,
         table: Arc<ArcSwap<KeyTable>>,
         sessions: Arc<OpenSessions>,
+        recorder: Recorder,
     ) -> Self {
-        Self { loader, certificate, table, sessions, problems: HashSet::new() }
+        Self { loader, certificate, table, sessions, recorder, problems: HashSet::new() }
     }
 
     /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
@@ -118,6 +121,9 @@ impl Reloader {
             tracing::info!("reloaded");
         }
         self.sessions.close_unused();
+        // At every poll, since a removed workspace's last calls may still record something.
+        let table = self.table.load();
+        self.recorder.retain(|name| table.workspaces.contains_key(name));
     }
 
     /// Says whether any file has changed, and if so first waits for the writer to finish.

@@ -1,6 +1,7 @@
-//! Accepts connections up to a limit, and starts a task for each.
+//! Accepts connections, and starts a task for each.
 
 use std::{
+    io, iter,
     net::SocketAddr,
     pin::pin,
     sync::{
@@ -11,20 +12,33 @@ use std::{
 };
 
 use metrics::Gauge;
-use tokio::{net::TcpListener, task::JoinSet};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    task::{JoinSet, yield_now},
+};
 
 use super::{
-    connection::{Connection, Handler},
+    connection::{Connection, Server},
+    slots::{NEWCOMERS, Slots},
+    socket::Socket,
     tls::Certificate,
 };
-use crate::{failure::Failure, serve::options::Options};
+use crate::{
+    failure::Failure,
+    serve::{
+        message::{Peer, Stack},
+        observe::{AccessLog, CONNECTIONS},
+        options::Options,
+    },
+};
 
-/// Connections past the limit that are kept briefly, to be told so. Any more are closed at once.
-const OVERFLOW: usize = 128;
 /// The limit on the monitoring address.
 const MONITOR_CONNECTIONS: usize = 32;
 /// Open files for the store, token requests and the runtime.
 const SPARE_FILES: usize = 64;
+/// Connections that the kernel may hold for `accept`, if its own limit allows. One that finds this
+/// queue full waits a second before it tries again.
+const BACKLOG: u16 = u16::MAX;
 /// A failed `accept` usually means that files have run out, and would fail again if repeated at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -33,21 +47,21 @@ pub struct Listener {
     address: SocketAddr,
     tls: Option<Certificate>,
     limit: usize,
-    open_connections: Gauge,
+    gauge: Gauge,
     client_timeout: Duration,
 }
 
-/// The open connections. Dropping this cuts them off.
-#[derive(Default)]
+/// The open connections of one listener.
 pub struct Connections {
-    admitted: JoinSet<()>,
-    overflow: JoinSet<()>,
-    draining: Arc<AtomicBool>,
+    server: Arc<Server>,
+    tls: Option<Certificate>,
+    slots: Slots,
+    tasks: JoinSet<()>,
 }
 
 impl Listener {
     /// The address for programs.
-    pub async fn main(options: &Options, tls: Option<Certificate>) -> Result<Self, Failure> {
+    pub fn main(options: &Options, tls: Option<Certificate>) -> Result<Self, Failure> {
         if tls.is_none() && !options.allow_http && !options.listen.ip().to_canonical().is_loopback()
         {
             return Err(Failure::usage(
@@ -58,27 +72,25 @@ impl Listener {
         Ok(Self {
             tls,
             limit: within_file_limit(options.max_connections.get().into()),
-            open_connections: metrics::gauge!("clear_auth_gateway_connections"),
-            ..Self::bind(options.listen, options).await?
+            gauge: metrics::gauge!(CONNECTIONS),
+            ..Self::bind(options.listen, options)?
         })
     }
 
     /// The address for probes and Prometheus, if there is one. No credential crosses it, so it
     /// needs no TLS.
-    pub async fn monitor(options: &Options) -> Result<Option<Self>, Failure> {
-        let Some(address) = options.monitor_listen else { return Ok(None) };
-        Self::bind(address, options).await.map(Some)
+    pub fn monitor(options: &Options) -> Result<Option<Self>, Failure> {
+        options.monitor_listen.map(|address| Self::bind(address, options)).transpose()
     }
 
-    async fn bind(address: SocketAddr, options: &Options) -> Result<Self, Failure> {
-        let socket = TcpListener::bind(address).await;
-        let socket = socket.map_err(|error| Failure::cannot_listen(address, &error))?;
+    fn bind(address: SocketAddr, options: &Options) -> Result<Self, Failure> {
+        let socket = listen(address).map_err(|error| Failure::cannot_listen(address, &error))?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,
             tls: None,
             limit: MONITOR_CONNECTIONS,
-            open_connections: Gauge::noop(),
+            gauge: Gauge::noop(),
             client_timeout: options.client_timeout,
         })
     }
@@ -87,67 +99,112 @@ impl Listener {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
     }
 
-    /// Serves until `stop`, and then closes the port.
-    pub async fn accept_until(self, gateway: &Arc<impl Handler>, stop: impl Future) -> Connections {
-        let (mut connections, mut stop) = (Connections::default(), pin!(stop));
-        let Connections { admitted, overflow, draining } = &mut connections;
+    /// How many connections may have a call under way.
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Serves until `close` ends, and then closes the port.
+    pub async fn serve(
+        self,
+        stack: Stack,
+        access_log: Arc<AccessLog>,
+        is_stopping: Arc<AtomicBool>,
+        close: impl Future,
+    ) -> Connections {
+        let Self { socket, tls, limit, gauge, client_timeout, .. } = self;
+        let is_draining = false.into();
+        let server =
+            Arc::new(Server { stack, access_log, client_timeout, is_stopping, is_draining });
+        let slots = Slots::new(limit, gauge);
+        let mut connections = Connections { server, tls, slots, tasks: JoinSet::new() };
+        let mut close = pin!(close);
         loop {
-            self.open_connections.set(admitted.len() as f64);
             let accepted = tokio::select! {
-                // Connections that have ended free their places before a new one is judged.
                 biased;
-                _ = &mut stop => break,
-                Some(_) = admitted.join_next() => continue,
-                Some(_) = overflow.join_next() => continue,
-                accepted = self.socket.accept() => accepted,
+                _ = &mut close => break,
+                Some(_) = connections.tasks.join_next() => continue,
+                accepted = socket.accept() => accepted,
             };
-            let (stream, peer) = match accepted {
-                Ok(accepted) => accepted,
+            match accepted {
+                Ok((stream, peer)) => connections.add(stream, peer).await,
                 Err(error) => {
                     tracing::warn!(%error, "could not accept a connection");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
-                    continue;
                 }
-            };
-            let connection = Connection {
-                gateway: gateway.clone(),
-                peer: peer.to_string(),
-                over_limit: admitted.len() >= self.limit,
-                client_timeout: self.client_timeout,
-                draining: draining.clone(),
-            };
-            let tls = self.tls.as_ref().and_then(Certificate::acceptor);
-            if !connection.over_limit {
-                admitted.spawn(connection.serve(stream, tls));
-            } else if overflow.len() < OVERFLOW {
-                overflow.spawn(connection.serve(stream, tls));
-            } else {
-                connection.refused(None, "too many connections");
             }
+        }
+        for (stream, peer) in close_port(socket, limit) {
+            connections.add(stream, peer).await;
         }
         connections
     }
 }
 
 impl Connections {
-    /// Waits for each connection to finish its request and close.
-    pub async fn drain(mut self) {
-        self.draining.store(true, Relaxed);
-        while self.admitted.join_next().await.is_some() {}
+    async fn add(&mut self, stream: TcpStream, peer: SocketAddr) {
+        let tls = self.tls.as_ref().and_then(Certificate::acceptor);
+        let connection = Connection {
+            server: self.server.clone(),
+            socket: Socket::new(stream, self.slots.open(peer.ip())),
+            peer: Peer { address: peer.to_string().into(), is_tls: tls.is_some() },
+        };
+        self.tasks.spawn(connection.serve(tls));
+        // The next connection will displace one. Let this one show its key before a flood displaces it.
+        if self.slots.is_full() {
+            yield_now().await;
+        }
     }
+
+    /// Waits for each connection to finish its request and close.
+    pub async fn drain(&mut self) {
+        self.server.is_draining.store(true, Relaxed);
+        while self.tasks.join_next().await.is_some() {}
+    }
+
+    /// Ends the connections that are left, so that their requests are logged.
+    pub async fn cut_off(mut self) {
+        self.tasks.shutdown().await;
+    }
+
+    pub fn has_calls(&self) -> bool {
+        self.slots.has_calls()
+    }
+}
+
+/// `TcpListener::bind` with a longer queue than its 128.
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Lets a restart take the port at once. On Windows it would let another process take it over.
+    #[cfg(not(windows))]
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG.into())
+}
+
+/// Gives the connections that were waiting to be accepted. Their programs may have sent a request
+/// already, and closing the port would reset them.
+fn close_port(socket: TcpListener, most: usize) -> Vec<(TcpStream, SocketAddr)> {
+    let Ok(socket) = socket.into_std() else { return Vec::new() };
+    let accept = || {
+        let (stream, peer) = socket.accept()?;
+        stream.set_nonblocking(true)?;
+        io::Result::Ok((TcpStream::from_std(stream)?, peer))
+    };
+    iter::from_fn(|| accept().ok()).take(most).collect()
 }
 
 /// Raises the limit on open files, and gives how many of the `wanted` connections then fit.
 fn within_file_limit(wanted: usize) -> usize {
     // Each may have a second one, to Clear.
-    let needed = 2 * wanted + OVERFLOW + SPARE_FILES;
+    let needed = 2 * wanted + NEWCOMERS + SPARE_FILES;
     // As high as is allowed, since each workspace may also have a token request or a store open.
     let files = rlimit::increase_nofile_limit(u64::MAX);
-    let files = files.map_or(needed, |it| it.try_into().unwrap_or(usize::MAX));
+    let files = files.map_or(needed, |files| files.try_into().unwrap_or(usize::MAX));
     if files >= needed {
         return wanted;
     }
-    let fitting = (files.saturating_sub(OVERFLOW + SPARE_FILES) / 2).max(1);
+    let fitting = (files.saturating_sub(NEWCOMERS + SPARE_FILES) / 2).max(1);
     tracing::warn!("only {files} files may be open, so the limit is {fitting} connections");
     fitting
 }

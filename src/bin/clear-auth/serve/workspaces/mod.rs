@@ -6,6 +6,7 @@
 mod health;
 mod open_sessions;
 mod session;
+mod shares;
 mod stored_status;
 mod table;
 mod token_path;
@@ -15,7 +16,8 @@ pub use self::{
     health::Health,
     open_sessions::OpenSessions,
     session::{Account, REPLAY_LIMIT, Session},
+    shares::{Share, Shares},
     stored_status::Freshness,
-    table::{Access, Caller, KeyTable},
+    table::{Access, Caller, KeyTable, SharedTable},
     workspace::{Generation, Workspace},
 };

@@ -10,6 +10,7 @@ use std::{
     sync::Arc,
 };
 
+use arc_swap::ArcSwap;
 use constant_time_eq::constant_time_eq;
 
 use super::{
@@ -18,6 +19,9 @@ use super::{
     workspace::{Binding, Workspace},
 };
 use crate::config::{Credentials, Key};
+
+/// The table that is in use.
+pub type SharedTable = Arc<ArcSwap<KeyTable>>;
 
 #[derive(Default)]
 pub struct KeyTable {
@@ -80,14 +84,14 @@ impl KeyTable {
         old.or_else(|| self.by_secret.get(&shown))
     }
 
-    /// Whether `text` holds any workspace's secret or key, and so must not be logged. The time that
+    /// Whether `text` holds any workspace's secret or key of `min_length` or more. The time that
     /// this takes does not grow with the number of workspaces.
-    pub fn has_credential_in(&self, text: &[u8]) -> bool {
+    pub fn has_credential_in(&self, text: &[u8], min_length: usize) -> bool {
         (self.shortest..=text.len()).any(|end| {
             let candidates = self.by_ending.get(&text[end - self.shortest..end]);
             candidates.into_iter().flatten().any(|credential| {
                 let start = end.saturating_sub(credential.len());
-                constant_time_eq(&text[start..end], credential)
+                credential.len() >= min_length && constant_time_eq(&text[start..end], credential)
             })
         })
     }

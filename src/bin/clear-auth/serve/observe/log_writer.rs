@@ -1,7 +1,8 @@
 //! The gateway's log, on standard error.
 //!
 //! A thread of its own writes lines in batches. A reader that is slow or stuck then costs lines,
-//! which are counted, and never holds up a request.
+//! which are counted, and never holds up a request. tracing-appender does the same, but depends on
+//! a crate that needs a newer Rust than this one does.
 
 use std::{
     io::{self, Write},
@@ -11,6 +12,8 @@ use std::{
     time::Duration,
 };
 
+use super::metric_names::LOG_LINES_LOST;
+
 /// How many bytes may wait to be written.
 const MAX_PENDING: usize = 2 * 1024 * 1024;
 /// How long lines gather after a write, before the next.
@@ -19,7 +22,7 @@ const BATCH_TIME: Duration = Duration::from_millis(10);
 const FINISH_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default)]
-pub struct Log(Arc<Shared>);
+pub struct LogWriter(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
@@ -34,7 +37,7 @@ struct State {
     awake: bool,
 }
 
-impl Log {
+impl LogWriter {
     /// Starts the thread.
     pub fn start() -> io::Result<Self> {
         let log = Self::default();
@@ -47,7 +50,7 @@ impl Log {
     pub fn append(&self, write: impl FnOnce(&mut Vec<u8>)) {
         let mut state = self.state();
         if state.pending.len() >= MAX_PENDING {
-            return metrics::counter!("clear_auth_gateway_log_lines_lost_total").increment(1);
+            return metrics::counter!(LOG_LINES_LOST).increment(1);
         }
         write(&mut state.pending);
         if !mem::replace(&mut state.awake, true) {
@@ -83,7 +86,7 @@ impl Log {
 }
 
 /// `tracing` writes each event in one call.
-impl Write for Log {
+impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.append(|pending| pending.extend_from_slice(line));
         Ok(line.len())

@@ -4,7 +4,7 @@
 //! its key as a token, and get a 401. URLs on any other origin are left alone.
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Request, Uri,
+    HeaderMap, HeaderName, HeaderValue, Uri,
     header::{CONTENT_LOCATION, FORWARDED, HOST, LINK, LOCATION},
     uri::Authority,
 };
@@ -12,7 +12,7 @@ use http::{
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// Clear's origin.
-pub struct Origin {
+struct Origin {
     https: bool,
     authority: Authority,
 }
@@ -25,9 +25,9 @@ pub struct Front {
 
 impl Front {
     /// `is_tls` is about the client's own connection. A load balancer may say otherwise in a header.
-    pub fn of<B>(request: &Request<B>, is_tls: bool) -> Self {
+    pub fn of(headers: &HeaderMap, is_tls: bool) -> Self {
         let mut front = Self { https: is_tls, host: None };
-        for (name, value) in request.headers() {
+        for (name, value) in headers {
             // The first entry of a list comes from the proxy nearest to the client.
             let first = || value.to_str().unwrap_or_default().split(',').next().unwrap_or_default();
             if name == HOST {
@@ -39,17 +39,13 @@ impl Front {
                     first().to_ascii_lowercase().replace('"', "").contains("proto=https");
             }
         }
-        // A whole URL as the target overrides `Host` (RFC 9112, section 3.2.2).
-        if let Some(authority) = request.uri().authority() {
-            front.host = authority.as_str().try_into().ok();
-        }
         front
     }
 
     /// `rest` is what follows a URL's host. Without a usable `Host`, the result is relative.
     fn url(&self, rest: &[u8]) -> Vec<u8> {
         let host = self.host.as_ref().map(HeaderValue::as_bytes);
-        match host.filter(|it| Authority::try_from(*it).is_ok() && !it.contains(&b'@')) {
+        match host.filter(|host| Authority::try_from(*host).is_ok() && !host.contains(&b'@')) {
             Some(host) => {
                 [if self.https { &b"https://"[..] } else { b"http://" }, host, rest].concat()
             }
@@ -61,38 +57,37 @@ impl Front {
     }
 }
 
+/// `base_url` is Clear's.
+pub fn rewrite(headers: &mut HeaderMap, base_url: &str, front: &Front) {
+    let has_links = |name: &HeaderName| matches!(*name, LOCATION | CONTENT_LOCATION | LINK);
+    for (name, value) in headers.iter_mut().filter(|(name, _)| has_links(name)) {
+        let Some(origin) = Origin::of(base_url) else { return };
+        let rewrite = |text: &[u8]| origin.rewrite(text, front).unwrap_or_else(|| text.into());
+        let rewritten = match *name {
+            // Each URL stands between `<` and `>`.
+            LINK => {
+                value.as_bytes().split_inclusive(|&byte| byte == b'<').flat_map(rewrite).collect()
+            }
+            _ => rewrite(value.as_bytes()),
+        };
+        if let Ok(rewritten) = HeaderValue::try_from(rewritten) {
+            *value = rewritten;
+        }
+    }
+}
+
 impl Origin {
-    pub fn of(base_url: &str) -> Option<Self> {
+    fn of(base_url: &str) -> Option<Self> {
         let url: Uri = base_url.parse().ok()?;
         Some(Self { https: url.scheme_str()? == "https", authority: url.authority()?.clone() })
-    }
-
-    pub fn rewrite_links(&self, headers: &mut HeaderMap, front: &Front) {
-        for (name, value) in headers {
-            let rewritten = match *name {
-                LOCATION | CONTENT_LOCATION => self.rewrite(value.as_bytes(), front),
-                // Each URL stands between `<` and `>`.
-                LINK => {
-                    let parts = value.as_bytes().split_inclusive(|&byte| byte == b'<');
-                    Some(
-                        parts
-                            .flat_map(|it| self.rewrite(it, front).unwrap_or_else(|| it.into()))
-                            .collect(),
-                    )
-                }
-                _ => None,
-            };
-            if let Some(Ok(rewritten)) = rewritten.map(HeaderValue::try_from) {
-                *value = rewritten;
-            }
-        }
     }
 
     /// `None` unless `text` starts with a URL on this origin.
     fn rewrite(&self, text: &[u8], front: &Front) -> Option<Vec<u8>> {
         let (scheme, default_port) =
             if self.https { (&b"https:"[..], 443) } else { (&b"http:"[..], 80) };
-        let has_scheme = text.get(..scheme.len()).is_some_and(|it| it.eq_ignore_ascii_case(scheme));
+        let has_scheme =
+            text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
         let text = text[if has_scheme { scheme.len() } else { 0 }..].strip_prefix(b"//")?;
         let end = text.iter().position(|byte| b"/?#>".contains(byte)).unwrap_or(text.len());
         let (named, own) = (Authority::try_from(&text[..end]).ok()?, &self.authority);

@@ -1,0 +1,76 @@
+//! Reads the next piece of a request's body only once the last has been written to Clear.
+//!
+//! hyper would otherwise queue 400 KiB for each connection on which Clear is slow, which is most of the
+//! memory that a thousand uploads take. Its limit cannot be lowered, because it is also the limit on the
+//! size of a response's head.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+use tokio::sync::oneshot;
+use tower::BoxError;
+
+use crate::serve::message::{Body, Request};
+
+pub fn pace_upload(request: Request) -> Request {
+    request.map(|body| match body.is_end_stream() {
+        true => body,
+        false => Body::new(Paced { body, last_piece: None }),
+    })
+}
+
+struct Paced {
+    body: Body,
+    /// Closes when the piece that was last given out is dropped.
+    last_piece: Option<oneshot::Receiver<Infallible>>,
+}
+
+struct Piece {
+    data: Bytes,
+    _dropped: oneshot::Sender<Infallible>,
+}
+
+impl AsRef<[u8]> for Piece {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl http_body::Body for Paced {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if let Some(last_piece) = &mut self.last_piece {
+            let _ = ready!(Pin::new(last_piece).poll(cx));
+            self.last_piece = None;
+        }
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        // The client keeps a body of one piece for its retry, so the final piece may never be dropped.
+        if self.body.is_end_stream() {
+            return Poll::Ready(frame);
+        }
+        let watch = |data| {
+            let (sender, receiver) = oneshot::channel();
+            self.last_piece = Some(receiver);
+            Bytes::from_owner(Piece { data, _dropped: sender })
+        };
+        Poll::Ready(frame.map(|frame| Ok(frame?.map_data(watch))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

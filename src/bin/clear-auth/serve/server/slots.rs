@@ -1,0 +1,174 @@
+//! Limits the open connections, by closing one that is doing nothing when a new one needs its room.
+//!
+//! A new connection cannot simply be refused: until it has sent a request, nobody knows whose it is.
+//! So there are two kinds, and neither ever displaces the other:
+//!
+//! - Up to the limit may have made a call with a key. The stack admits no more calls at once than
+//!   that, so one of them is idle whenever another joins.
+//! - The rest of the limit, and [`NEWCOMERS`] more, is for those that have not.
+//!
+//! In each kind it is whoever has the most idle connections that loses one, the longest idle. A program
+//! that leaks connections therefore closes its own.
+
+use std::{
+    cmp::Reverse,
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use metrics::Gauge;
+use tokio::{sync::Notify, time::Instant};
+
+use crate::serve::workspaces::{Caller, Share};
+
+/// How many connections a full gateway still takes, to find out whose they are.
+pub const NEWCOMERS: usize = 128;
+
+/// Clones share the slots.
+#[derive(Clone)]
+pub struct Slots(Arc<Mutex<Table>>);
+
+/// One connection's place. The server puts it in each request's extensions, in an `Arc`.
+pub struct Slot {
+    id: u64,
+    slots: Slots,
+    evicted: Arc<Notify>,
+}
+
+struct Table {
+    limit: usize,
+    open: HashMap<u64, Occupant>,
+    with_key: usize,
+    next_id: u64,
+    gauge: Gauge,
+}
+
+struct Occupant {
+    address: IpAddr,
+    /// Who made the last call on the connection.
+    caller: Option<Arc<Caller>>,
+    call: Option<Share>,
+    idle_since: Instant,
+    evicted: Arc<Notify>,
+}
+
+/// Someone whose idle connections are counted together.
+#[derive(PartialEq, Eq, Hash)]
+enum Holder<'a> {
+    Address(IpAddr),
+    Workspace(&'a str),
+    Key(&'a str, &'a str),
+}
+
+impl Slots {
+    pub fn new(limit: usize, gauge: Gauge) -> Self {
+        let table = Table { limit, open: HashMap::new(), with_key: 0, next_id: 0, gauge };
+        Self(Arc::new(table.into()))
+    }
+
+    pub fn open(&self, address: IpAddr) -> Slot {
+        let (mut table, evicted) = (self.table(), Arc::new(Notify::new()));
+        if table.is_full() {
+            table.evict(|occupant| occupant.caller.is_none());
+        }
+        table.next_id += 1;
+        let (id, idle_since) = (table.next_id, Instant::now());
+        let occupant =
+            Occupant { address, caller: None, call: None, idle_since, evicted: evicted.clone() };
+        table.open.insert(id, occupant);
+        table.gauge.set(table.open.len() as f64);
+        Slot { id, slots: self.clone(), evicted }
+    }
+
+    /// Whether the next connection will displace one.
+    pub fn is_full(&self) -> bool {
+        self.table().is_full()
+    }
+
+    pub fn has_calls(&self) -> bool {
+        self.table().open.values().any(|occupant| occupant.call.is_some())
+    }
+
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Slot {
+    /// Keeps the connection from being evicted, and holds `call`, until [`Self::end_call`].
+    pub fn start_call(&self, call: Share) {
+        let mut table = self.slots.table();
+        let Some(occupant) = table.open.get_mut(&self.id) else { return };
+        let is_first_call = occupant.caller.replace(call.caller().clone()).is_none();
+        occupant.call = Some(call);
+        table.with_key += usize::from(is_first_call);
+        if table.with_key > table.limit {
+            table.evict(|occupant| occupant.caller.is_some() && occupant.call.is_none());
+        }
+    }
+
+    pub(super) fn end_call(&self) {
+        if let Some(occupant) = self.slots.table().open.get_mut(&self.id) {
+            (occupant.call, occupant.idle_since) = (None, Instant::now());
+        }
+    }
+
+    /// Ends when the connection must close to make room for another.
+    pub(super) async fn evicted(&self) {
+        self.evicted.notified().await;
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.slots.table().remove(self.id);
+    }
+}
+
+impl Table {
+    fn is_full(&self) -> bool {
+        self.open.len() >= self.limit + NEWCOMERS
+    }
+
+    fn evict(&mut self, is_candidate: impl Fn(&Occupant) -> bool) {
+        let candidates = || self.open.iter().filter(|(_, occupant)| is_candidate(occupant));
+        let mut counts = HashMap::<Holder<'_>, usize>::new();
+        for holder in candidates().flat_map(|(_, occupant)| occupant.holders()).flatten() {
+            *counts.entry(holder).or_default() += 1;
+        }
+        let chosen = candidates().max_by_key(|&(id, occupant)| {
+            let counts = occupant.holders().map(|holder| holder.map(|holder| counts[&holder]));
+            (counts, Reverse((occupant.idle_since, id)))
+        });
+        let Some((&id, occupant)) = chosen else { return };
+        let caller = occupant.caller.as_deref();
+        tracing::info!(
+            address = %occupant.address,
+            workspace = caller.map(|caller| tracing::field::display(&caller.workspace)),
+            key = caller.map(|caller| tracing::field::display(&caller.key)),
+            "closed an idle connection to make room for a new one",
+        );
+        occupant.evicted.notify_one();
+        self.remove(id);
+    }
+
+    fn remove(&mut self, id: u64) {
+        if let Some(occupant) = self.open.remove(&id) {
+            self.with_key -= usize::from(occupant.caller.is_some());
+            self.gauge.set(self.open.len() as f64);
+        }
+    }
+}
+
+impl Occupant {
+    /// The widest first.
+    fn holders(&self) -> [Option<Holder<'_>>; 2] {
+        match self.caller.as_deref() {
+            Some(Caller { workspace, key, .. }) => {
+                [Some(Holder::Workspace(workspace)), Some(Holder::Key(workspace, key))]
+            }
+            None => [Some(Holder::Address(self.address)), None],
+        }
+    }
+}
