@@ -194,3 +194,41 @@ async fn each_request_has_one_log_line_and_nothing_secret_is_shown() {
         assert!(!log.contains(private) && !shown.contains(private), "{private} in {log}{shown}");
     }
 }
+
+#[tokio::test]
+async fn a_key_or_secret_in_any_other_header_stays_at_the_gateway() {
+    let (fleet, seen) = Fleet::recording().await;
+    // As base64 for a Basic login, they are `erp:` and the key.
+    let cases = [(KEY, "ZXJwOmEtZ2F0ZXdheS1rZXktZm9yLXRlc3Rz"), ("json", "ZXJwOmpzb24=")];
+    for (key, login) in cases {
+        let gateway = Server::start(fleet.serve("").env("CLEAR_GATEWAY_KEY", key)).await;
+        let (escaped, secret) =
+            (format!("%{:x}{}", key.as_bytes()[0], &key[1..]), fleet.clear.secret());
+        let headers = format!(
+            "{TOKEN_HEADER}: {key}\r\nauthorization: Bearer {key}\r\nauthorization: basic {login}\r\n\
+             x-api-key: {key}\r\ncookie: a=b; key={escaped}\r\ncookie: c=d\r\nx-secret: [{secret}]\r\n\
+             accept: application/json"
+        );
+        assert!(gateway.raw("GET /x", &headers).await.starts_with("HTTP/1.1 200"));
+        let mut got = seen.lock().unwrap().pop().unwrap();
+        got.headers_mut().remove(TOKEN_HEADER);
+        got.headers_mut().remove("host");
+        assert_eq!(sorted(got.headers()), ["accept: application/json", "cookie: c=d"]);
+    }
+}
+
+#[tokio::test]
+async fn valid_till_is_null_only_if_the_real_token_never_expires() {
+    let fleet = Fleet::start().await;
+    let gateway = fleet.gateway("").await;
+    let grant = gateway.ask(fleet.clear.secret()).await.1;
+    let stated = grant["valid_till"].as_str().unwrap();
+    assert!(stated.len() == "2023-04-11T20:21:24+00:00".len() && stated.ends_with("+00:00"));
+    let in_an_hour = jiff::Timestamp::now() + jiff::SignedDuration::from_hours(1);
+    assert!(stated.parse::<jiff::Timestamp>().unwrap() > in_an_hour, "{stated}");
+
+    let fleet = Fleet::start().await;
+    fleet.clear.set_lifetime(None);
+    let (status, grant) = fleet.gateway("").await.ask(fleet.clear.secret()).await;
+    assert_eq!((status, grant.get("valid_till")), (200, Some(&serde_json::Value::Null)));
+}

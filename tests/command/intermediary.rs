@@ -293,3 +293,38 @@ async fn the_gateways_own_answers_spell_their_headers_as_servers_do() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_client_that_hangs_up_during_a_stalled_answer_frees_its_slot() {
+    let (_fleet, gateway) = gateway_to("--max-connections 1", async |mut wire| {
+        wire.head().await?;
+        wire.write("HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n[").await?;
+        wire.until_closed().await;
+        Ok(())
+    })
+    .await;
+    let mut stream = gateway.send(get("/x", "1.1")).await;
+    while stream.read_u8().await.unwrap() != b'[' {}
+    assert_eq!(gateway.call(KEY).await, 503);
+    drop(stream);
+    gateway.logs("ms abandoned").await;
+    assert_eq!(gateway.call(KEY).await, 200);
+}
+
+#[tokio::test]
+async fn a_chunked_post_after_an_answer_in_http_1_0_keeps_its_body() {
+    let (_fleet, gateway) = gateway_to("", async |mut wire| {
+        loop {
+            let head = wire.head().await?;
+            let length = wire.body(&head).await?.len();
+            let answer = "HTTP/1.0 200 OK\r\nconnection: keep-alive\r\ncontent-length: 1";
+            wire.write(format!("{answer}\r\n\r\n{length}")).await?;
+        }
+    })
+    .await;
+    let request =
+        format!("{TOKEN_HEADER}: {KEY}\r\ntransfer-encoding: chunked\r\n\r\n2\r\n[]\r\n0");
+    for _ in 0..3 {
+        assert!(gateway.raw("POST /x", &request).await.ends_with("\r\n\r\n2"));
+    }
+}

@@ -3,12 +3,16 @@
 use axum::{Router, body::Body};
 use bytes::Bytes;
 use futures_util::stream;
-use tokio::{io::AsyncWriteExt, time::sleep};
+use tokio::{
+    io::AsyncWriteExt,
+    time::{sleep, timeout},
+};
 
 use crate::{
     harness::{Fleet, KEY, announced, eventually, json, rest},
     support::{
-        ms,
+        MINUTE, ms,
+        process::signal,
         servers::{CONFIG, TOKEN_HEADER, plain_reqwest},
     },
 };
@@ -135,4 +139,22 @@ async fn a_log_that_nobody_reads_holds_up_no_request() {
         client.get(format!("{url}/-/metrics")).send().await.unwrap().text().await.unwrap();
     let lost = metrics.split("\nclear_auth_gateway_log_lines_lost_total ").nth(1).unwrap();
     assert!(!lost.starts_with('0'), "{metrics}");
+}
+
+#[tokio::test]
+async fn a_burst_of_connections_waits_in_the_backlog_and_is_served_even_by_a_stopping_gateway() {
+    let fleet = Fleet::start().await;
+    let mut gateway = fleet.gateway("").await;
+    signal(&gateway.child, "STOP").await;
+    let mut burst = Vec::new();
+    for _ in 0..400 {
+        let request = gateway.send("GET /-/live HTTP/1.1\r\nconnection: close\r\n\r\n");
+        burst.push(timeout(MINUTE, request).await.expect("the backlog is full"));
+    }
+    signal(&gateway.child, "TERM").await;
+    signal(&gateway.child, "CONT").await;
+    for stream in burst {
+        assert!(rest(stream).await.starts_with("HTTP/1.1 200"));
+    }
+    assert_eq!(gateway.exit_code().await, 0);
 }

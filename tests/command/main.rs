@@ -17,6 +17,7 @@ mod limits;
 mod listening;
 mod monitoring;
 mod reloading;
+mod request_ids;
 mod secret_changes;
 mod stopping;
 #[path = "../support/mod.rs"]

@@ -1,11 +1,16 @@
 //! The paths under `/-/`, and the log's JSON form.
 
+use axum::{Router, extract::Path, routing::get};
 use clear_auth::testing::Fault;
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use crate::{
     harness::{Fleet, Group, KEY, TOKEN_PATH, eventually, run},
-    support::{process::signal, servers::CONFIG},
+    support::{
+        process::signal,
+        servers::{CONFIG, TOKEN_HEADER},
+    },
 };
 
 fn parse(text: &str) -> Value {
@@ -97,4 +102,31 @@ async fn in_json_every_line_is_an_object() {
         [with("message", "request"), with("reason", "no_token"), with("level", "ERROR")],
         [1; 3]
     );
+}
+
+#[tokio::test]
+async fn answers_are_counted_by_status_from_zero() {
+    let answer = async |Path(status): Path<u16>| match StatusCode::from_u16(status) {
+        Ok(status) => status,
+        Err(_) => std::future::pending().await,
+    };
+    let fleet = Fleet::with_app(Router::new().route("/{status}", get(answer))).await;
+    let gateway = fleet.gateway("").await;
+    let counts = async || {
+        let metrics = gateway.page("metrics", "").await.1;
+        let value = |series: &str| metrics.split(series).nth(1)?.lines().next()?.parse().ok();
+        let classes = ["2xx", "401", "403", "429", "4xx", "5xx", "none"].map(|class| {
+            value(&format!("workspace=\"default\",key=\"default\",status=\"{class}\"}} "))
+        });
+        (classes.map(|count| count.expect(&metrics)), value("duration_seconds_count ").unwrap())
+    };
+    assert_eq!(counts().await, ([0; 7], 0));
+
+    gateway.ask(fleet.clear.secret()).await;
+    let given_up = gateway.send(format!("GET /0 HTTP/1.1\r\n{TOKEN_HEADER}: {KEY}\r\n\r\n")).await;
+    for status in [200, 304, 401, 403, 429, 400, 404, 406, 500, 503] {
+        assert_eq!(gateway.get(&format!("/{status}"), KEY).await.status(), status);
+    }
+    drop(given_up);
+    eventually(async || counts().await == ([2, 1, 1, 1, 3, 2, 1], 11)).await;
 }

@@ -1,13 +1,15 @@
 //! SIGTERM, SIGINT, and SIGHUP to a command other than `serve`.
 
 use clear_auth::testing::Fault;
-use tokio::io::AsyncWriteExt;
+use futures_util::future::join_all;
+use tokio::io::{AsyncWriteExt, BufReader};
 
 use crate::{
     harness::{Fleet, KEY, eventually, finish, program, rest, run},
     support::{
         SECOND,
         process::signal,
+        raw::{Wire, header},
         servers::{CONFIG, TOKEN_HEADER},
     },
 };
@@ -111,4 +113,48 @@ async fn during_the_shutdown_delay_it_is_unready_but_serves() {
     // A second signal ends the delay.
     signal(&gateway.child, "TERM").await;
     assert_eq!(gateway.exit_code().await, 0);
+}
+
+#[tokio::test]
+async fn programs_that_keep_their_connections_lose_no_post_to_a_rolling_update() {
+    let (fleet, seen) = Fleet::recording().await;
+    let mut gateway = fleet.gateway("--shutdown-delay 1s").await;
+    // Each posts on one connection until it is told to close it, and gives how often it did.
+    let program = async || {
+        let mut wire = Wire(BufReader::new(gateway.connect().await.unwrap()));
+        for posts in 1usize.. {
+            wire.write(half_an_upload() + "]").await.unwrap();
+            let head = wire.head().await.expect("a request was cut off");
+            assert!(head.starts_with("HTTP/1.1 200"), "{head}");
+            if header(&head, "connection") == Some("close") {
+                return posts;
+            }
+        }
+        unreachable!()
+    };
+    let stop = async {
+        eventually(async || seen.lock().unwrap().len() > 500).await;
+        signal(&gateway.child, "TERM").await;
+    };
+    let (posts, ()) = tokio::join!(join_all((0..100).map(|_| program())), stop);
+    assert_eq!(posts.iter().sum::<usize>(), seen.lock().unwrap().len());
+    assert_eq!(gateway.exit_code().await, 0);
+}
+
+#[tokio::test]
+async fn a_signal_stops_a_gateway_whose_first_load_blocks() {
+    for name in ["TERM", "INT"] {
+        let fleet = Fleet::start().await;
+        let pipe = fleet.path("secret");
+        assert_eq!(run(program("mkfifo").arg(&pipe)).await.code, 0);
+        let mut serve = fleet.serve("");
+        let serve = serve.env_remove("CLEAR_CLIENT_SECRET").env("CLEAR_CLIENT_SECRET_FILE", &pipe);
+        let child = serve.spawn().unwrap();
+        // This ends once the gateway has opened the pipe.
+        let _silent_writer = tokio::fs::File::create(&pipe).await.unwrap();
+        signal(&child, name).await;
+
+        let ran = finish(child).await;
+        assert!(ran.code == 0 && ran.stderr.contains("still being read"), "{ran:?}");
+    }
 }

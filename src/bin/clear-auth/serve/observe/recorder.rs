@@ -196,3 +196,31 @@ impl Value {
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+#[cfg(test)]
+mod tests {
+    use metrics::{counter, describe_counter, histogram, with_local_recorder};
+
+    use super::*;
+
+    #[test]
+    fn a_removed_workspace_is_freed_and_zeros_can_be_left_out() {
+        let recorder = Recorder::default();
+        with_local_recorder(&recorder, || {
+            describe_counter!("calls", "Calls.");
+            for (name, calls) in [("busy", 2), ("idle", 0), ("removed", 1)] {
+                counter!("calls", "manager" => name).increment(calls);
+            }
+            histogram!("wait", "workspace" => "removed").record(0.05);
+        });
+        let all = recorder.render(["removed"], |_| true);
+        assert!(
+            all.contains("\"0.01\"} 0\nwait_bucket{workspace=\"removed\",le=\"0.05\"} 1\n"),
+            "{all}"
+        );
+
+        recorder.retain(|name| name != "removed");
+        let rest = recorder.render(["busy", "idle", "removed"], |_| false);
+        assert_eq!(rest, "# HELP calls Calls.\n# TYPE calls counter\ncalls{manager=\"busy\"} 2\n");
+    }
+}

@@ -74,3 +74,22 @@ impl http_body::Body for Paced {
         self.body.size_hint()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, stream};
+    use http_body_util::{BodyExt, StreamBody};
+
+    use super::*;
+
+    #[test]
+    fn the_next_piece_waits_until_the_last_is_dropped() {
+        let pieces = stream::iter(["a", "b"].map(|text| Ok(Frame::data(Bytes::from(text)))));
+        let mut body = pace_upload(Request::new(Body::new(StreamBody::new(pieces)))).into_body();
+        let mut next = || body.frame().now_or_never()??.ok()?.into_data().ok();
+        let first = next();
+        assert_eq!((first.as_deref(), next()), (Some(&b"a"[..]), None));
+        drop(first);
+        assert_eq!(next().unwrap(), "b");
+    }
+}

@@ -170,3 +170,46 @@ impl http_body::Body for Download {
         self.body.size_hint()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{StreamExt, stream};
+    use http_body_util::{BodyExt, StreamBody};
+    use tower::{ServiceExt, service_fn};
+
+    use super::*;
+
+    const LIMIT: Duration = Duration::from_secs(10);
+
+    /// Gives a frame after each pause, in seconds.
+    fn slow_body(pauses: &'static [u64]) -> Body {
+        Body::new(StreamBody::new(stream::iter(pauses).then(async |&seconds| {
+            sleep(Duration::from_secs(seconds)).await;
+            Ok(Frame::data(Bytes::from("a")))
+        })))
+    }
+
+    /// How a call ends, and when, if Clear takes the whole upload and answers `delay` seconds later.
+    async fn call(upload: &'static [u64], delay: u64, download: &'static [u64]) -> (String, u64) {
+        let clear = service_fn(move |request: Request| {
+            request.collect().then(async move |_| {
+                sleep(Duration::from_secs(delay)).await;
+                Ok(Response::new(slow_body(download)))
+            })
+        });
+        let (start, request) = (Instant::now(), Request::new(slow_body(upload)));
+        let result =
+            async { SilenceTimeout::new(clear, LIMIT).oneshot(request).await?.collect().await };
+        (
+            result.await.err().map(|error| error.to_string()).unwrap_or_default(),
+            start.elapsed().as_secs(),
+        )
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_clears_own_silence_counts() {
+        assert_eq!(call(&[25, 25], 9, &[9, 9]).await, (String::new(), 77));
+        assert_eq!(call(&[25], 99, &[]).await, ("Clear gave no answer within 10s".into(), 35));
+        assert_eq!(call(&[], 9, &[9, 99]).await, ("Clear's answer stalled for 10s".into(), 28));
+    }
+}

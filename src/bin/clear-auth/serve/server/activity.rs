@@ -156,3 +156,21 @@ impl State {
         (self.phase, self.since) = (phase, Instant::now());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_empty_line_starts_no_request() {
+        let limit = Duration::from_secs(10);
+        let limits = Limits { head: limit, stall: limit, is_draining: false };
+        for (bytes, expected) in [("\r\n", None), ("\r\nG", Some(Cutoff::SlowHead))] {
+            let activity = Activity::new();
+            activity.enter(Phase::Idle);
+            activity.note_read(bytes.as_bytes());
+            tokio::time::advance(limit).await;
+            assert_eq!(activity.overdue(&limits), expected);
+        }
+    }
+}

@@ -172,3 +172,40 @@ impl Occupant {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::serve::workspaces::Shares;
+
+    fn with_call(slots: &Slots, workspace: &str) -> Slot {
+        let caller = Caller { workspace: workspace.into(), key: "erp".into(), is_named: true };
+        let slot = slots.open([10, 0, 0, 1].into());
+        slot.start_call(Shares::new("calls", 1, false).empty_share(&Arc::new(caller)));
+        slot
+    }
+
+    fn evicted(slots: &[Slot]) -> Vec<usize> {
+        (0..slots.len()).filter(|&index| slots[index].evicted().now_or_never().is_some()).collect()
+    }
+
+    #[test]
+    fn whoever_has_the_most_idle_connections_loses_the_longest_idle() {
+        let slots = Slots::new(4, Gauge::noop());
+        let open = ["quiet", "leaky", "leaky", "leaky"].map(|name| with_call(&slots, name));
+        [0, 3, 2].into_iter().for_each(|index| open[index].end_call());
+        let _new = with_call(&slots, "quiet");
+        assert_eq!(evicted(&open), [3]);
+    }
+
+    #[test]
+    fn connections_without_a_key_displace_only_their_own_kind() {
+        let slots = Slots::new(2, Gauge::noop());
+        let mut open = vec![with_call(&slots, "a"), slots.open([10, 0, 0, 1].into())];
+        open[0].end_call();
+        open.extend((0..NEWCOMERS + 2).map(|_| slots.open([10, 0, 0, 2].into())));
+        assert_eq!(evicted(&open), [2, 3]);
+    }
+}

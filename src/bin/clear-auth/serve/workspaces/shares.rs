@@ -14,8 +14,8 @@ use super::table::Caller;
 
 /// One part in this many is left for others.
 const RESERVE: usize = 8;
-/// A key may always have one part in this many of what is free. Without that, a quiet key would be
-/// refused because another key of its workspace holds too much.
+/// All but the largest of a workspace's keys may together have one part in this many of what is free.
+/// Without that, a quiet key would be refused because another of its workspace holds too much.
 const MODEST: usize = 16;
 
 /// Clones draw on the same supply.
@@ -110,12 +110,13 @@ impl Supply {
         if !self.has_reserve {
             return free;
         }
-        let holdings = self.workspaces.get(&caller.workspace);
-        let of_workspace = holdings.map_or(0, |holdings| holdings.total);
-        let of_key = holdings.and_then(|holdings| holdings.by_key.get(&caller.key));
-        let of_key = of_key.copied().unwrap_or_default();
-        let fair = less_reserve(less_reserve(free, of_workspace), of_key);
-        fair.max((free / MODEST).saturating_sub(of_key))
+        let Some(Holdings { total, by_key, .. }) = self.workspaces.get(&caller.workspace) else {
+            return free;
+        };
+        let of_key = by_key.get(&caller.key).copied().unwrap_or_default();
+        let of_smaller_keys = total - by_key.values().max().unwrap_or(&0);
+        let fair = less_reserve(less_reserve(free, *total), of_key);
+        fair.max((free / MODEST).saturating_sub(of_key.max(of_smaller_keys)))
     }
 
     fn warn_once(&mut self, Caller { workspace, key, .. }: &Caller) {
@@ -131,5 +132,40 @@ fn less_reserve(free: usize, held: usize) -> usize {
     match held {
         0 => free,
         _ => free.saturating_sub((free + held).div_ceil(RESERVE)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn take_all(shares: &Shares, workspace: &str, key: &str) -> Share {
+        let caller = Caller { workspace: workspace.into(), key: key.into(), is_named: true };
+        let mut share = shares.empty_share(&Arc::new(caller));
+        while share.grow(1) {}
+        share
+    }
+
+    #[test]
+    fn each_greedy_key_leaves_room_for_the_next_and_gives_back_what_it_took() {
+        let shares = Shares::new("calls", 1024, true);
+        for _ in 0..2 {
+            let held = [("a", "erp"), ("b", "erp"), ("a", "audit"), ("c", "erp")]
+                .map(|(workspace, key)| take_all(&shares, workspace, key));
+            assert_eq!(held.each_ref().map(Share::amount), [784, 183, 3, 41]);
+        }
+        assert!(shares.supply().workspaces.is_empty());
+    }
+
+    #[test]
+    fn a_workspace_with_many_keys_still_leaves_room_for_another() {
+        let shares = Shares::new("calls", 1024, true);
+        let _held: Vec<_> = (0..500).map(|key| take_all(&shares, "a", &key.to_string())).collect();
+        assert_eq!(take_all(&shares, "b", "erp").amount(), 98);
+    }
+
+    #[test]
+    fn the_only_key_may_take_everything() {
+        assert_eq!(take_all(&Shares::new("calls", 1024, false), "a", "erp").amount(), 1024);
     }
 }
