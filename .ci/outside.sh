@@ -22,7 +22,7 @@ package() {
     cp "$2" src/main.rs
     printf '[package]\nname = "%s"\nedition = "2024"\n[profile.dev]\ndebug = "line-tables-only"\n' "$1" >Cargo.toml
     # Only the README has the repository's URL. The other pages refer to it in a comment.
-    sed -e '/^clear-auth *=/ s|git *= *"[^"]*"|path = "../crate"|' \
+    sed -e '/^clear-auth *=/ s|git *= *"[^"]*"\(, *rev *= *"[^"]*"\)\?|path = "../crate"|' \
         -e 's|^# clear-auth as in the README$|clear-auth = { path = "../crate" }|' \
         -e 's|^# clear-auth as in the README, with \(.*\)|clear-auth = { path = "../crate", \1 }|' >>Cargo.toml
 }
