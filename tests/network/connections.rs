@@ -3,7 +3,10 @@
 use std::{
     io::{self, Write},
     net::TcpListener,
-    sync::{Arc, Barrier, Mutex},
+    sync::{
+        Arc, Barrier, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     thread,
 };
 
@@ -120,6 +123,34 @@ async fn an_upload_that_is_refused_unread_is_answered_or_retried() {
     }
     clear.revoke();
     assert_eq!(post("/").await, (200, "4194304".into()));
+}
+
+#[tokio::test]
+async fn the_connection_of_a_refused_upload_is_closed_before_the_retry_goes_on() {
+    let (clear, both) = (fake().await, Arc::new(tokio::sync::Barrier::new(2)));
+    let refused = Arc::new(AtomicBool::new(false));
+    let url = scripted(move |mut wire| {
+        let (refused, both) = (refused.clone(), both.clone());
+        async move {
+            wire.head().await?;
+            if refused.swap(true, SeqCst) {
+                both.wait().await;
+                both.wait().await;
+                return wire.answer("200 OK", "", "").await;
+            }
+            wire.answer("401 Unauthorized", "", "").await?;
+            // The upload sticks until the retry has arrived, which then waits for this close.
+            both.wait().await;
+            wire.until_closed().await;
+            both.wait().await;
+            Ok(())
+        }
+    });
+    let builder = TokenManager::builder(url.await, clear.secret());
+    let tokens = builder.token_url(format!("{}/integration/v1/authz/token", clear.url())).build();
+    let client = tokens.unwrap().client_builder().timeout(MINUTE / 6).build().unwrap();
+    let request = Request::post("/").body(Full::new(Bytes::from(vec![0; 16 << 20]))).unwrap();
+    assert_eq!(client.send(request).await.unwrap().status(), 200);
 }
 
 #[tokio::test]
