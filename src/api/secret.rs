@@ -8,8 +8,8 @@ use std::{
     fmt,
     fs::File,
     io::Read,
-    path::{Path, PathBuf},
-    sync::Arc,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
 };
 
 use futures_util::future::BoxFuture;
@@ -55,18 +55,29 @@ pub struct Secret {
 #[derive(Clone)]
 enum Source {
     Fixed(Result<Credential, &'static str>),
-    /// The mutex is held during a read, so that a hung file holds one thread however often it is tried.
-    File(PathBuf, Arc<Mutex<()>>),
+    File(Arc<SecretFile>),
     Callback(Arc<dyn Fn() -> BoxFuture<'static, Result<String, BoxError>> + Send + Sync>),
 }
 
+struct SecretFile {
+    path: PathBuf,
+    /// Held during a read, so that a hung file holds one thread however often it is tried.
+    reading: Arc<Mutex<()>>,
+    /// What came through a pipe. A second read would find it empty, or wait for ever.
+    piped: OnceLock<String>,
+}
+
 impl Secret {
-    /// The contents of a file, such as a mounted Kubernetes secret.
+    /// The contents of a file, such as a mounted Kubernetes secret. A pipe is read only once.
     pub fn from_file(path: impl Into<PathBuf>) -> Self {
         let path = path.into();
         Self {
             setting: "the client secret's file".into(),
-            source: Source::File(std::path::absolute(&path).unwrap_or(path), Arc::default()),
+            source: Source::File(Arc::new(SecretFile {
+                path: std::path::absolute(&path).unwrap_or(path),
+                reading: Arc::default(),
+                piped: OnceLock::new(),
+            })),
         }
     }
 
@@ -128,7 +139,7 @@ impl Secret {
     pub(crate) fn read_blocking(&self) -> Result<Option<Credential>, Error> {
         match &self.source {
             Source::Callback(_) => Ok(None),
-            Source::File(path, _) => self.parse(read_file(path)).map(Some),
+            Source::File(file) => self.parse(file.read()).map(Some),
             Source::Fixed(value) => self.check(value.clone()).map(Some),
         }
     }
@@ -137,9 +148,8 @@ impl Secret {
         let text = match &self.source {
             Source::Fixed(value) => return self.check(value.clone()),
             Source::Callback(read) => untrusted::bounded(SECRET_READ, async { read().await }).await,
-            Source::File(path, lock) => {
-                untrusted::bounded(SECRET_READ, read_file_off_thread(path.clone(), lock.clone()))
-                    .await
+            Source::File(file) => {
+                untrusted::bounded(SECRET_READ, file.clone().read_off_thread()).await
             }
         };
         self.parse(text)
@@ -158,24 +168,36 @@ impl Secret {
     }
 }
 
-async fn read_file_off_thread(path: PathBuf, lock: Arc<Mutex<()>>) -> Result<String, BoxError> {
-    let held = (lock.lock_owned().await, READING_THREADS.acquire().await?);
-    let reading = tokio::task::spawn_blocking(move || {
-        // Moved here so that they are released when the read ends, not when its caller times out.
-        let _held = held;
-        read_file(&path)
-    });
-    reading.await?
-}
-
-/// Errors leave out the path, because a user may have put the secret itself in that setting.
-fn read_file(path: &Path) -> Result<String, BoxError> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err("it is too large to be a secret".into());
+impl SecretFile {
+    async fn read_off_thread(self: Arc<Self>) -> Result<String, BoxError> {
+        let held = (self.reading.clone().lock_owned().await, READING_THREADS.acquire().await?);
+        let reading = tokio::task::spawn_blocking(move || {
+            // Moved here so that they are released when the read ends, not when its caller times out.
+            let _held = held;
+            self.read()
+        });
+        reading.await?
     }
-    Ok(text::decode(&bytes))
+
+    /// Errors leave out the path, because a user may have put the secret itself in that setting.
+    fn read(&self) -> Result<String, BoxError> {
+        if let Some(text) = self.piped.get().filter(|_| !self.path.is_file()) {
+            return Ok(text.clone());
+        }
+        let (file, mut bytes) = (File::open(&self.path)?, Vec::new());
+        (&file).take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+        if bytes.len() as u64 > MAX_FILE {
+            return Err("it is too large to be a secret".into());
+        }
+        let text = text::decode(&bytes);
+        if text::is_placeholder(text::tidy(&text)) {
+            return Err(format!("it {}", text::PLACEHOLDER).into());
+        }
+        if !text.is_empty() && !file.metadata()?.is_file() {
+            let _ = self.piped.set(text.clone());
+        }
+        Ok(text)
+    }
 }
 
 impl From<&[u8]> for Secret {

@@ -13,7 +13,7 @@ impl Builder {
     /// | `CLEAR_BASE_URL` | Required, so that nobody reaches production by accident |
     /// | `CLEAR_CLIENT_SECRET`, `CLEAR_CLIENT_SECRET_FILE` | One of the two, unless there is an access token |
     /// | `CLEAR_ACCESS_TOKEN`, `CLEAR_ACCESS_TOKEN_FILE` | [A token from the portal](crate::TokenManager::from_access_token); with a secret, the [initial token](Self::initial_token) |
-    /// | `CLEAR_TOKEN_STORE` | A folder's path, or a Redis or PostgreSQL URL; memory by default |
+    /// | `CLEAR_TOKEN_STORE`, `CLEAR_TOKEN_STORE_FILE` | A folder's path, or a Redis or PostgreSQL URL; memory by default. The file is read once |
     /// | `CLEAR_STORE_OUTAGE` | [`wait` or `continue`](crate::StoreOutage) |
     /// | `CLEAR_TOKEN_QUOTA` | `288/day` by default; `10/hour` and the like |
     /// | `CLEAR_REFUSAL_STATUSES` | `401` by default; [a list](Self::refusal_statuses) such as `401, 403` |
@@ -51,14 +51,14 @@ impl Source for Env<'_> {
         variable.to_owned().into()
     }
 
-    fn get(&self, variable: &str) -> Result<Option<Setting>, Error> {
+    fn lookup(&self, variable: &str) -> Result<Option<Setting>, Error> {
         let value = self.0(variable).unwrap_or_default();
         let text = value.to_str().ok_or_else(|| Error::config(variable, "is not valid UTF-8"))?;
         let text = text::tidy(text);
         Ok((!text.is_empty()).then(|| Setting::new(self.name(variable), text)))
     }
 
-    fn home(&self) -> Option<OsString> {
-        ["HOME", "USERPROFILE"].into_iter().find_map(self.0)
+    fn environment(&self, name: &str) -> Option<OsString> {
+        self.0(name)
     }
 }

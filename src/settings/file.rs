@@ -1,29 +1,12 @@
 //! Reads the settings from a table in an app's config file, as one kind of [`Source`].
 
-use std::{borrow::Cow, ffi::OsString, fmt};
+use std::{borrow::Cow, fmt};
 
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use super::{Builder, Setting, Source, env::Env};
+use super::{Builder, Setting, Source, fields};
 use crate::{error::Error, util::text};
-
-const FIELDS: [&str; 14] = [
-    "base_url",
-    "client_secret",
-    "client_secret_file",
-    "access_token",
-    "access_token_file",
-    "token_store",
-    "store_outage",
-    "token_quota",
-    "refusal_statuses",
-    "token_url",
-    "token_timeout",
-    "token_headers",
-    "ca_file",
-    "allow_http",
-];
 
 /// The [`CLEAR_` variables](Builder::from_env) as a table in a config file, in any self-describing
 /// format that serde reads.
@@ -59,15 +42,8 @@ impl Settings {
     pub fn builder(&self) -> Result<Builder, Error> {
         let table = self.0.as_object();
         let table = table.ok_or_else(|| Error::config("the settings", "must be a table"))?;
-        // With a misspelt store, this process would keep a token of its own.
-        if let Some(field) = table.keys().find(|it| !FIELDS.contains(&it.as_str())) {
-            // A field that is not a plain word may be a pasted secret, and is not quoted.
-            let is_a_name = field.len() <= 24
-                && field.chars().all(|c| c.is_ascii_alphabetic() || "_-".contains(c));
-            let field = if is_a_name { format!(" `{field}`") } else { String::new() };
-            let problem = format!("have an unknown field{field}; use {}", FIELDS.join(", "));
-            return Err(Error::config("the settings", problem));
-        }
+        fields::check_names(table.keys(), &fields::FIELDS)
+            .map_err(|problem| Error::config("the settings", format!("have {problem}")))?;
         Source::builder(self)
     }
 }
@@ -77,7 +53,7 @@ impl Source for Settings {
         variable.trim_start_matches("CLEAR_").to_ascii_lowercase().into()
     }
 
-    fn get(&self, variable: &str) -> Result<Option<Setting>, Error> {
+    fn lookup(&self, variable: &str) -> Result<Option<Setting>, Error> {
         let name = self.name(variable);
         let text = match (&self.0[&*name], &*name) {
             (Value::Null, _) => Some(String::new()),
@@ -92,7 +68,7 @@ impl Source for Settings {
             // would be read as two headers.
             (Value::Object(table), "token_headers") => {
                 let lines =
-                    table.iter().map(|(name, it)| Some(format!("{name}: {}\n", scalar(it)?)));
+                    table.iter().map(|(name, value)| Some(format!("{name}: {}\n", scalar(value)?)));
                 return match lines.collect::<Option<String>>() {
                     Some(lines) => Ok(Some(Setting::new(name, lines))),
                     None => Err(Error::config(&name, "must have text for each value")),
@@ -103,10 +79,6 @@ impl Source for Settings {
         let text = text.ok_or_else(|| Error::config(&name, "must be text; put it in quotes"))?;
         let text = text::tidy(&text);
         Ok((!text.is_empty()).then(|| Setting::new(name, text)))
-    }
-
-    fn home(&self) -> Option<OsString> {
-        Env(&|name| std::env::var_os(name)).home()
     }
 }
 

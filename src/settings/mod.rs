@@ -8,6 +8,7 @@
 
 mod builder;
 mod env;
+mod fields;
 mod file;
 mod source;
 #[cfg(test)]
@@ -57,7 +58,7 @@ impl Builder {
             self.http_hosts.iter().map(url::Host::parse).collect::<Result<Vec<_>, _>>()?;
         let parse = |setting| {
             Url::parse(setting, |origin| {
-                self.allow_http || http_hosts.iter().any(|it| it.matches(origin))
+                self.allow_http || http_hosts.iter().any(|host| host.matches(origin))
             })
         };
         let base = parse(&self.base_url)?;
@@ -69,7 +70,7 @@ impl Builder {
             }
             None => base.join(TOKEN_PATH)?,
         };
-        let others = self.origins.iter().map(|it| Ok(parse(it)?.origin));
+        let others = self.origins.iter().map(|origin| Ok(parse(origin)?.origin));
         let others = others.collect::<Result<_, Error>>()?;
         if self.quota.limit() == 0 {
             return Err(Error::config("the quota", "must be above zero"));

@@ -14,6 +14,7 @@ use crate::{
     manager::SecretKind,
     policy::quota::Quota,
     store::{self, AnyStore},
+    util::text,
 };
 
 const BASE_URL: &str = "CLEAR_BASE_URL";
@@ -26,31 +27,43 @@ pub(super) trait Source {
     fn name(&self, variable: &str) -> Cow<'static, str>;
 
     /// The setting's text without padding or quotes, and `None` if that leaves nothing.
-    fn get(&self, variable: &str) -> Result<Option<Setting>, Error>;
+    fn lookup(&self, variable: &str) -> Result<Option<Setting>, Error>;
 
-    /// The user's home folder, for paths that start with `~`.
-    fn home(&self) -> Option<OsString>;
+    /// A variable of the process, for paths that start with `~`.
+    fn environment(&self, name: &str) -> Option<OsString> {
+        std::env::var_os(name)
+    }
+
+    fn get(&self, variable: &str) -> Result<Option<Setting>, Error> {
+        match self.lookup(variable)? {
+            Some(setting) if text::is_placeholder(&setting.text) => {
+                Err(Error::config(&setting.name, text::PLACEHOLDER))
+            }
+            setting => Ok(setting),
+        }
+    }
 
     fn builder(&self) -> Result<Builder, Error> {
         let mut builder = self.credentials()?;
         builder.token_url = self.get("CLEAR_TOKEN_URL")?;
-        if let Some(it) = self.get("CLEAR_TOKEN_QUOTA")? {
-            builder.quota = Quota::parse(&it.name, &it.text)?;
+        if let Some(setting) = self.get("CLEAR_TOKEN_QUOTA")? {
+            builder.quota = Quota::parse(&setting.name, &setting.text)?;
         }
-        if let Some(it) = self.get("CLEAR_REFUSAL_STATUSES")? {
-            builder.refusal_statuses = values::statuses(&it)?;
+        if let Some(setting) = self.get("CLEAR_REFUSAL_STATUSES")? {
+            builder.refusal_statuses = values::statuses(&setting)?;
         }
-        if let Some(it) = self.get("CLEAR_STORE_OUTAGE")? {
-            builder.store_outage = values::store_outage(&it)?;
+        if let Some(setting) = self.get("CLEAR_STORE_OUTAGE")? {
+            builder.store_outage = values::store_outage(&setting)?;
         }
-        if let Some(it) = self.get("CLEAR_TOKEN_TIMEOUT")? {
-            builder.token_timeout = values::duration(&it)?;
+        if let Some(setting) = self.get("CLEAR_TOKEN_TIMEOUT")? {
+            builder.token_timeout = values::duration(&setting)?;
         }
-        if let Some(it) = self.get("CLEAR_TOKEN_HEADERS")? {
-            builder.token_headers = values::headers(&it)?;
+        if let Some(setting) = self.get("CLEAR_TOKEN_HEADERS")? {
+            builder.token_headers = values::headers(&setting)?;
         }
-        if let Some(it) = self.get("CLEAR_ALLOW_HTTP")? {
-            let hosts = values::words(&it.text).map(|host| Setting::new(it.name.clone(), host));
+        if let Some(setting) = self.get("CLEAR_ALLOW_HTTP")? {
+            let hosts =
+                values::words(&setting.text).map(|host| Setting::new(setting.name.clone(), host));
             builder.http_hosts = hosts.collect();
         }
         #[cfg(feature = "rustls-no-provider")]
@@ -72,8 +85,8 @@ pub(super) trait Source {
         })?;
         match (self.secret(SECRET)?, self.secret(ACCESS_TOKEN)?) {
             (Some(secret), token) => {
-                let token = token.map(|it| it.read_blocking()).transpose()?.flatten();
-                let initial_token = token.map(|it| (it.expose().to_owned(), None));
+                let token = token.map(|token| token.read_blocking()).transpose()?.flatten();
+                let initial_token = token.map(|token| (token.expose().to_owned(), None));
                 Ok(Builder { initial_token, ..Builder::new(base_url, secret) })
             }
             (None, Some(token)) => Ok(Builder {
@@ -91,20 +104,32 @@ pub(super) trait Source {
 
     /// The secret in `variable`, or in the file that the variable's `_FILE` form names.
     fn secret(&self, variable: &str) -> Result<Option<Secret>, Error> {
+        Ok(match self.text_or_file(variable)? {
+            (Some(secret), _) => Some(Secret::from(secret.text).named(secret.name)),
+            (_, Some(file)) => Some(Secret::from_file(self.path(&file)?).named(file.name)),
+            (None, None) => None,
+        })
+    }
+
+    /// A setting and its `_FILE` form, of which at most one may be set.
+    fn text_or_file(&self, variable: &str) -> Result<(Option<Setting>, Option<Setting>), Error> {
         match (self.get(variable)?, self.get(&format!("{variable}_FILE"))?) {
-            (Some(secret), None) => Ok(Some(Secret::from(secret.text).named(secret.name))),
-            (None, Some(file)) => Ok(Some(Secret::from_file(self.path(&file)?).named(file.name))),
-            (None, None) => Ok(None),
-            (Some(secret), Some(file)) => Err(Error::config(
-                &secret.name,
-                format!("and {} are both set; keep one", file.name),
-            )),
+            (Some(text), Some(file)) => {
+                Err(Error::config(&text.name, format!("and {} are both set; keep one", file.name)))
+            }
+            either => Ok(either),
         }
     }
 
     fn store(&self) -> Result<Option<AnyStore>, Error> {
-        let Some(setting) = self.get("CLEAR_TOKEN_STORE")? else {
-            return Ok(None);
+        let setting = match self.text_or_file("CLEAR_TOKEN_STORE")? {
+            (Some(setting), _) => setting,
+            (_, Some(file)) => {
+                let contents = Secret::from_file(self.path(&file)?).named(file.name.clone());
+                let Some(contents) = contents.read_blocking()? else { return Ok(None) };
+                Setting::new(file.name, contents.expose())
+            }
+            (None, None) => return Ok(None),
         };
         let path = self.path(&setting)?;
         let location = store::Location {
@@ -124,16 +149,8 @@ pub(super) trait Source {
         Roots::from_file(&setting.name, self.path(&setting)?).map(Some)
     }
 
-    /// Expands a leading `~`, since no shell does that in an env file or between quotes.
     fn path(&self, setting: &Setting) -> Result<PathBuf, Error> {
-        let rest = match setting.text.strip_prefix('~') {
-            Some(rest) if rest.is_empty() || rest.starts_with(['/', '\\']) => rest,
-            _ => return Ok(setting.text.clone().into()),
-        };
-        let mut path = self.home().filter(|home| !home.is_empty()).ok_or_else(|| {
-            Error::config(&setting.name, "starts with ~, but HOME is not set; use a full path")
-        })?;
-        path.push(rest);
-        Ok(path.into())
+        text::expand_home(&setting.text, |name| self.environment(name))
+            .map_err(|problem| Error::config(&setting.name, problem))
     }
 }

@@ -11,8 +11,8 @@ use crate::{error::Error, manager::StoreOutage, util::text};
 /// The items of a list such as `a, b`, `a b` or `["a"; "b"]`.
 pub(super) fn words(list: &str) -> impl Iterator<Item = &str> {
     // An IPv6 address has brackets of its own.
-    let bracketed = list.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
-    let list = bracketed.filter(|it| !it.contains("::")).unwrap_or(list);
+    let bracketed = list.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let list = bracketed.filter(|inner| !inner.contains("::")).unwrap_or(list);
     let words = list.split(|c: char| c.is_whitespace() || ",;|".contains(c));
     words.map(text::tidy).filter(|word| !word.is_empty())
 }
@@ -25,7 +25,9 @@ pub(super) fn statuses(setting: &Setting) -> Result<Vec<StatusCode>, Error> {
 /// Only some statuses can mean a dead token. After a 5xx the request may have taken effect, and a 429 is
 /// about the rate.
 pub(super) fn check_statuses(name: &str, list: Vec<StatusCode>) -> Result<Vec<StatusCode>, Error> {
-    if list.is_empty() || list.iter().any(|it| !it.is_client_error() || it.as_u16() == 429) {
+    if list.is_empty()
+        || list.iter().any(|status| !status.is_client_error() || status.as_u16() == 429)
+    {
         let problem = "must be a list of 4xx statuses other than 429, such as 401, 403";
         return Err(Error::config(name, problem));
     }

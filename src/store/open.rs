@@ -54,15 +54,7 @@ pub fn open(text: &str) -> Result<OpenedStore, Error> {
 }
 
 pub(super) fn expand_home(text: &str) -> Result<String, &'static str> {
-    match text.strip_prefix('~') {
-        Some(rest) if rest.is_empty() || rest.starts_with(['/', '\\']) => ["HOME", "USERPROFILE"]
-            .into_iter()
-            .find_map(|name| std::env::var(name).ok())
-            .filter(|home| !home.is_empty())
-            .map(|home| home + rest)
-            .ok_or("starts with ~, but HOME is not set; use a full path"),
-        _ => Ok(text.to_owned()),
-    }
+    Ok(text::expand_home(text, std::env::var_os)?.to_string_lossy().into_owned())
 }
 
 /// A store as a setting names it.
@@ -105,6 +97,7 @@ pub(crate) fn open_at(location: &Location<'_>) -> Result<AnyStore, Error> {
             _ => "has an unknown scheme",
         },
         None if text.starts_with(['$', '%']) => "starts with a variable that was not expanded",
+        None if text::is_placeholder(location.text) => text::PLACEHOLDER,
         None if is_connection_string(&text) => "is a connection string of name=value pairs",
         None if may_be_an_address(&text) => "does not look like a folder",
         None => return Ok(AnyStore::new(FolderStore::new(location.text))),
