@@ -1,5 +1,7 @@
 //! `clear-auth check`.
 
+use clear_auth::testing::Fault;
+
 use crate::{
     harness::{Fleet, Ran, Server, run},
     support::authority::Authority,
@@ -8,7 +10,12 @@ use crate::{
 /// Each line's mark and subject.
 fn marks(ran: &Ran) -> String {
     let mark = |line: &str| line.split_whitespace().take(2).collect::<Vec<_>>().join(" ");
-    ran.stdout.lines().map(mark).collect::<Vec<_>>().join(", ")
+    ran.stdout
+        .lines()
+        .take_while(|line| !line.starts_with("summary"))
+        .map(mark)
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 #[tokio::test]
@@ -31,7 +38,10 @@ async fn it_tells_whether_there_is_a_record_and_changes_nothing() {
     assert!(marks(&other).contains("warn record"));
     assert_eq!(fleet.token_requests(), 1);
     let seen = seen.lock().unwrap();
-    assert!(seen.iter().all(|it| it.headers().keys().all(|name| !name.as_str().starts_with("x-"))));
+    assert!(
+        seen.iter()
+            .all(|request| request.headers().keys().all(|name| !name.as_str().starts_with("x-")))
+    );
 }
 
 #[tokio::test]
@@ -102,4 +112,22 @@ async fn it_fails_on_a_store_that_can_be_read_but_not_written() {
     let ran = run(fleet.command("check").env("CLEAR_TOKEN_STORE", "/proc/clear-auth")).await;
     assert!(ran.code == 5 && marks(&ran).contains("FAIL store, warn record"), "{ran:?}");
     assert_eq!(fleet.token_requests(), 0);
+}
+
+#[tokio::test]
+async fn strict_fails_on_a_warning_and_on_a_recorded_refusal() {
+    for fault in [Fault::SecretRejected, Fault::IpNotAllowed] {
+        let fleet = Fleet::start().await;
+        let check = async |summary: &str| {
+            let lenient = run(&mut fleet.command("check")).await;
+            assert!(lenient.code == 0 && lenient.stdout.ends_with(summary), "{lenient:?}");
+            run(&mut fleet.command("check --strict")).await.code
+        };
+        assert_eq!(check("summary: 1 workspace, 0 failures, 1 warning\n").await, 2);
+        fleet.clear.fail_next(fault);
+        run(&mut fleet.command("token")).await;
+        assert_eq!(check("0 failures, 1 warning\n").await, 3);
+        run(&mut fleet.command("retry")).await;
+        assert_eq!(check("0 failures, 0 warnings\n").await, 0);
+    }
 }

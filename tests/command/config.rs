@@ -1,6 +1,10 @@
 //! The config file, as people write and save it.
 
-use crate::harness::{Group, run};
+use std::process::Stdio;
+
+use tokio::process::Command;
+
+use crate::harness::{Group, Server, command, eventually, run};
 
 #[tokio::test]
 async fn it_is_read_however_it_was_saved() {
@@ -65,10 +69,27 @@ async fn a_mistake_is_named_by_workspace_and_field_and_never_quoted() {
         (with_secret("key_files = { erp = 'hunter2' }"), "key_files.erp cannot be read"),
         (with_secret("key_files = { 'hunter2/=' = 'a' }"), "key_files has an unusable name"),
         (with_secret(&format!("key_files.hunter2{:032} = 'a'", 0)), "a name that looks like a key"),
+        (with_secret("token_store = 'a'\ntoken_store_file = 'hunter2'"), "both set"),
+        (with_secret("token_store_file = 'hunter2'"), "token_store_file cannot be read"),
+        (with_secret("keys = ['hunter2']"), "[keys.NAME]"),
+        (with_secret("keys.audti.allow = []"), "keys.audti names no key"),
+        (with_secret("keys.default.alow = ['hunter2']"), "unknown field `alow`"),
+        (with_secret("keys.default.allow = 'GET /hunter2'"), "a list for allow"),
+        (with_secret("keys.default.allow = ['GET /', '/hunter2']"), "allow, number 2"),
+        (with_secret("keys.default.allow = ['GETT /hunter2']"), "allow, number 1"),
+        (with_secret("keys.default.allow = ['GET /hunter2/*']"), "no wildcard"),
+        (with_secret("keys.default.allow = ['GET /hunter2?a=b']"), "or query"),
+        (with_secret("keys.default.allow = ['GET /hunter2/../a']"), "allow, number 1"),
+        (with_secret("keys.default.rate = 60"), "unusable rate"),
+        (with_secret("keys.default.rate = '0/minute'"), "unusable rate"),
         (format!("{base}access_token = 'hunter2'"), "key_files must be set"),
     ];
     for (fields, problem) in cases {
         group.configure(&format!("{}[workspaces.pune]\n{fields}", group.section("delhi")));
+        // A file that is missing stops the gateway only if no other workspace can start.
+        if problem.contains("cannot be read") {
+            group.configure(&format!("[workspaces.pune]\n{fields}"));
+        }
         let ran = run(&mut group.command("serve --listen 0")).await;
         let is_named = ran.stderr.contains("workspace `pune`") && ran.stderr.contains(problem);
         assert!(ran.code == 2 && is_named, "{problem}: {ran:?}");
@@ -119,45 +140,131 @@ async fn a_credential_in_two_places_is_refused() {
 }
 
 #[tokio::test]
-async fn a_workspace_with_its_own_credential_takes_no_other_from_the_top() {
+async fn a_placeholder_is_refused_in_any_field_or_file() {
     let group = Group::start(&["pune"]).await;
-    let (secret, token) = ("client_secret_file = 'pune.secret'", "access_token = 'hunter2'");
-    let keys = "key_files = { erp = 'pune.erp' }";
-    let cases = [
-        (keys, secret.to_owned(), "own client_secret_file, so it must not take key_files"),
-        (keys, token.to_owned(), "own access_token, so it must not take key_files"),
-        (token, format!("{secret}\n{keys}"), "must not take access_token"),
-        (secret, format!("{token}\n{keys}"), "must not take client_secret_file"),
+    let pune = group.section("pune");
+    let placeholders = [
+        "<no value>",
+        "<nil>",
+        "%!s(<nil>)",
+        "{{ .Data.key }}",
+        "${KEY}",
+        "$(KEY)",
+        "$KEY",
+        "%KEY%",
+        "<your key>",
+        "null",
+        "None",
+        "undefined",
+        "CHANGE_ME",
     ];
-    let base_url = format!("base_url = '{}'", group["pune"].url());
-    for (top, own, problem) in cases {
-        group.configure(&format!("{base_url}\n{top}\n[workspaces.pune]\n{own}"));
-        for command in ["serve --listen 0", "check", "token"] {
-            let ran = run(&mut group.command(command)).await;
-            assert!(ran.code == 2 && ran.stderr.contains(problem), "{problem}: {ran:?}");
-            assert!(ran.stderr.contains("from the top to the [workspaces.NAME]"), "{ran:?}");
+    for placeholder in placeholders {
+        group.file("rendered", format!("{placeholder}\r\n"));
+        group.file("second", format!("{}\n{placeholder}\n", Group::key("pune")));
+        let files = [
+            pune.replace("pune.erp", "rendered"),
+            pune.replace("pune.erp", "second"),
+            pune.replace("pune.secret", "rendered"),
+            pune.replace("pune.erp", placeholder),
+            format!("{pune}token_store = '{placeholder}'"),
+            format!("{pune}token_store_file = 'rendered'"),
+            format!("{pune}token_headers = {{ x-key = '{placeholder}' }}"),
+        ];
+        let mut commands = Vec::new();
+        for variable in ["CLEAR_CLIENT_SECRET", "CLEAR_TOKEN_STORE", "CLEAR_GATEWAY_KEY"] {
+            let mut key = command("key");
+            key.envs([("CLEAR_BASE_URL", group["pune"].url()), ("CLEAR_CLIENT_SECRET", "a")]);
+            commands.push((variable.to_owned(), run(key.env(variable, placeholder)).await));
+        }
+        for file in files {
+            group.configure(&file);
+            commands.push((file, run(&mut group.command("key")).await));
+        }
+        for (case, ran) in commands {
+            assert!(
+                ran.code == 2 && ran.stderr.contains("placeholder"),
+                "{placeholder} {case}: {ran:?}"
+            );
         }
     }
-    assert_eq!(group.token_requests(), [0]);
 }
 
 #[tokio::test]
-async fn a_file_grows_from_one_workspace_to_several_and_no_key_changes_its_company() {
-    let group = Group::start(&["delhi", "pune"]).await;
-    let (delhi, key) = (group.section("delhi"), Group::key("delhi"));
-    let alone = delhi.split_once('\n').unwrap().1;
-    let pune = group.section("pune").replace("key_files", "# key_files");
-    group.configure(alone);
+async fn a_secret_that_looks_like_something_else_earns_a_warning_and_an_odd_one_none() {
+    let group = Group::start(&["pune"]).await;
+    let cases = [
+        ("/run/secrets/pune", Some("a file's path")),
+        ("./pune.secret", Some("a file's path")),
+        (r"C:\secrets\pune.txt", Some("a file's path")),
+        ("CLEAR_CLIENT_SECRET=c2VjcmV0", Some("NAME=value")),
+        ("export SECRET = 'c2VjcmV0'", Some("NAME=value")),
+        ("/9xQ/c2VjcmV0+Zm9v==", None),
+        ("abcdEFGH=", None),
+        ("p${$w0rd}<{{%", None),
+    ];
+    for (secret, doubt) in cases {
+        group.file("pune.secret", secret);
+        let ran = run(&mut group.command("check")).await;
+        let warning = ran.stdout.lines().find(|line| line.contains("looks like"));
+        assert_eq!((ran.code, warning.is_some()), (0, doubt.is_some()), "{secret}: {ran:?}");
+        assert!(
+            warning.unwrap_or_default().contains(doubt.unwrap_or_default())
+                && !ran.stdout.contains(secret)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_secret_through_a_pipe_is_read_once_and_outlasts_reloads() {
+    let group = Group::start(&["pune"]).await;
+    let secret = group["pune"].secret();
+    group.configure(&group.section("pune").replace("pune.secret", "/dev/stdin"));
+    let piped = |mut command: Command| {
+        let echo = std::process::Command::new("echo").arg(secret).stdout(Stdio::piped()).spawn();
+        let mut echo = echo.unwrap();
+        command.stdin(echo.stdout.take().unwrap());
+        echo.wait().unwrap();
+        command
+    };
+    let from_variables = |arguments: &str| {
+        let mut command = command(arguments);
+        command
+            .env("CLEAR_BASE_URL", group["pune"].url())
+            .env("CLEAR_CLIENT_SECRET_FILE", "/dev/stdin");
+        command.env("CLEAR_TOKEN_STORE", group.path("store"));
+        command
+    };
+    let from_file = |arguments: &str| group.command(arguments);
+    for command in [&from_variables as &dyn Fn(&str) -> Command, &from_file] {
+        for task in ["token", "check", "key"] {
+            let ran = run(&mut piped(command(task))).await;
+            assert_eq!((ran.code, ran.stderr.as_str()), (0, ""), "{task}");
+        }
+        let gateway = Server::start(&mut piped(command("serve --listen 0"))).await;
+        assert!(gateway.reload().await, "{}", gateway.log());
+        assert_eq!(gateway.whose(&gateway.key(secret).await).await, "pune");
+    }
+}
+
+#[tokio::test]
+async fn the_store_may_be_named_in_a_file_of_its_own() {
+    let group = Group::start(&["pune"]).await;
+    let token = run(&mut group.command("token")).await.stdout;
+    group.file("location", "store\r\n");
+    group.configure(&(group.section("pune") + "token_store_file = 'location'"));
+    assert_eq!(run(&mut group.command("token")).await.stdout, token);
+
     let gateway = group.gateway("").await;
-    assert_eq!(gateway.whose(&key).await, "delhi");
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+    group.file("location", group.path("moved").to_str().unwrap());
+    eventually(async || {
+        gateway.log().contains("the settings changed") && group.path("moved").exists()
+    })
+    .await;
+    gateway.stop().await;
 
-    group.configure(&format!("{alone}{pune}"));
-    gateway.logs("must not take key_files from the top").await;
-    assert_eq!(gateway.whose(&key).await, "delhi");
-
-    group.configure(&format!("{delhi}{pune}"));
-    gateway.logs("workspace `pune`: added").await;
-    let new_key = gateway.key(group["pune"].secret()).await;
-    assert_eq!([gateway.whose(&key).await, gateway.whose(&new_key).await], ["delhi", "pune"]);
-    assert_eq!(group.token_requests(), [1, 1]);
+    let mut app = command("token");
+    app.env("CLEAR_BASE_URL", group["pune"].url())
+        .env("CLEAR_CLIENT_SECRET", group["pune"].secret());
+    assert_eq!(run(app.env("CLEAR_TOKEN_STORE_FILE", group.path("location"))).await.stdout, token);
 }

@@ -4,7 +4,7 @@ use clear_auth::testing::FakeClear;
 use serde_json::{Value, json};
 
 use crate::{
-    harness::{Fleet, KEY, SECRET_HEADER, Server, TOKEN_PATH, command, eventually, run},
+    harness::{Fleet, Group, KEY, SECRET_HEADER, Server, TOKEN_PATH, command, eventually, run},
     support::servers::CONFIG,
 };
 
@@ -162,4 +162,33 @@ async fn a_token_from_the_portal_needs_a_key_that_is_set() {
     // A 401 would tell the program that its key is wrong.
     let (status, body) = crate::harness::json(gateway.get(CONFIG, KEY).await).await;
     assert_eq!((status, fleet.token_requests()), (503, 1), "{body}");
+}
+
+#[tokio::test]
+async fn a_key_is_changed_through_a_file_with_both_values() {
+    let group = Group::start(&["pune"]).await;
+    let (old, new) = (Group::key("pune"), "the next key for the erp");
+    let gateway = group.gateway("").await;
+    let windows = format!("\u{FEFF}# until Friday\r\n{old} \r\n\r\n\"{new}\"\r\n{new}\r\n");
+    let forms: [Vec<u8>; 3] = [
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.into(),
+        format!("{new}\r{old}").into(),
+    ];
+    for form in forms {
+        group.file("pune.erp", form);
+        assert!(gateway.reload().await);
+        assert_eq!([gateway.whose(&old).await, gateway.whose(new).await], ["pune", "pune"]);
+        assert_eq!([gateway.key(&old).await, gateway.key(new).await], [&old, new]);
+        assert_eq!(gateway.whose("# until Friday").await, "401");
+    }
+    for not_keys in
+        ["-----BEGIN KEY-----\nabc", "{\n\"key\": 1\n}", "# one\n# two", "abc # old\ndef"]
+    {
+        group.file("pune.erp", not_keys);
+        assert!(!gateway.reload().await, "{not_keys}");
+    }
+    group.file("pune.erp", new);
+    assert!(gateway.reload().await);
+    assert_eq!([gateway.whose(&old).await, gateway.whose(new).await], ["401", "pune"]);
 }

@@ -9,15 +9,18 @@ mod differential;
 mod fake;
 mod faults;
 mod forwarding;
+mod growing;
 mod harness;
 mod intermediary;
 mod keys;
 mod large;
 mod limits;
 mod listening;
+mod mistakes;
 mod monitoring;
 mod reloading;
 mod request_ids;
+mod rights;
 mod secret_changes;
 mod stopping;
 #[path = "../support/mod.rs"]

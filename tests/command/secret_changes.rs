@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// A Clear that knows every secret, and answers `/whose` with the token that it was sent.
-async fn clear_for_any_secret() -> (String, Arc<AtomicBool>) {
+pub async fn clear_for_any_secret() -> (String, Arc<AtomicBool>) {
     let is_down = Arc::new(AtomicBool::new(false));
     let flag = is_down.clone();
     let header = |headers: &HeaderMap, name| headers[name].to_str().unwrap().to_owned();
@@ -164,5 +164,33 @@ async fn a_token_request_gets_clears_refusal() {
             }
             assert_eq!(fleet.token_requests(), 1 + u64::from(had_a_token));
         }
+    }
+}
+
+#[tokio::test]
+async fn after_a_typo_with_a_new_default_key_the_old_secret_still_works() {
+    for old_keys in ["", "default = 'old'"] {
+        let group = Group::start(&["pune"]).await;
+        let (section, secret) = (group.section("pune"), group["pune"].secret());
+        let with_keys = |keys: &str| section.replace("erp = 'pune.erp'", keys);
+        group.file("old", "the old default key");
+        group.file("next", "the new default key");
+        group.file("typo", "a typo");
+        group.configure(&with_keys(old_keys));
+        let gateway = group.gateway("").await;
+        let old_key = gateway.key(secret).await;
+
+        group.configure(&with_keys("default = 'next'").replace("pune.secret", "typo"));
+        gateway.logs("the old secret works, but neither the old nor the new `default` key").await;
+        let interim_key = gateway.key(secret).await;
+        assert_eq!(gateway.whose(&interim_key).await, "pune");
+        assert_eq!(
+            [gateway.whose(&old_key).await, gateway.whose("the new default key").await],
+            ["401", "503"]
+        );
+
+        group.file("typo", secret);
+        eventually(async || gateway.whose("the new default key").await == "pune").await;
+        assert_eq!(gateway.whose(&interim_key).await, "401");
     }
 }

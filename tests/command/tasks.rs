@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::{
-    harness::{Fleet, Ran, command, finish, run},
+    harness::{Fleet, Group, Ran, command, finish, run},
     support::SECOND,
 };
 
@@ -130,4 +130,36 @@ async fn a_misspelt_argument_is_answered_with_what_could_stand_there() {
         let Ran { code, stderr, .. } = run(&mut command(arguments)).await;
         assert!(code == 2 && stderr.contains(offered) && !stderr.contains(not_offered), "{stderr}");
     }
+}
+
+#[tokio::test]
+async fn the_suggested_retry_works_as_printed_and_covers_every_workspace_with_a_fault() {
+    let group = Group::start(&["delhi", "goa", "pune", "riyadh"]).await;
+    group["delhi"].set_fault(Some(Fault::IpNotAllowed));
+    group["pune"].fail_next(Fault::SecretRejected);
+    for name in ["delhi", "pune", "riyadh"] {
+        run(&mut group.command(&format!("token --workspace {name}"))).await;
+    }
+    let mut suggested = String::new();
+    for task in
+        ["token --workspace pune", "status", "status --json", "status --workspace pune", "check"]
+    {
+        let printed = format!("{:?}", run(&mut group.command(task)).await);
+        assert!(!printed.contains("()"), "{printed}");
+        suggested =
+            printed.split("`clear-auth ").nth(1).unwrap().split('`').next().unwrap().to_owned();
+        assert!(suggested.starts_with("retry --config /"), "{printed}");
+    }
+
+    let ran = run(&mut command(&suggested)).await;
+    assert!(ran.code == 3 && ran.stderr.contains("workspace `delhi`"), "{ran:?}");
+    assert!(ran.stdout.contains("workspace `pune`: Clear issued a new token"), "{ran:?}");
+    assert!(ran.stdout.ends_with("1 retried, 1 still failing, 2 with no fault on record\n"));
+    assert_eq!(group.token_requests(), [2, 0, 2, 1]);
+
+    group["delhi"].set_fault(None);
+    assert_eq!(run(&mut command(&suggested)).await.code, 0);
+    let again = run(&mut group.command("retry --workspace pune")).await;
+    assert!(again.stdout.starts_with("No token was requested"), "{again:?}");
+    assert_eq!(group.token_requests(), [3, 0, 2, 1]);
 }

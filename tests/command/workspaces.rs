@@ -129,7 +129,7 @@ async fn workspaces_on_one_store_share_its_connection() {
 #[tokio::test]
 async fn a_command_on_one_token_needs_the_workspaces_name() {
     let group = Group::start(&NAMES).await;
-    for task in ["token", "rotate", "retry", "key", "token --workspace hunter2"] {
+    for task in ["token", "rotate", "key", "token --workspace hunter2"] {
         let ran = run(&mut group.command(task)).await;
         assert!(
             ran.code == 2 && ran.stderr.contains("--workspace (delhi, pune, riyadh)"),

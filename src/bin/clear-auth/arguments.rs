@@ -7,7 +7,7 @@ use clap::{
     error::{ContextKind, ErrorKind as Misuse},
 };
 
-use crate::{config::Selection, failure::Failure, fake, serve, task::Task};
+use crate::{check, config::Selection, failure::Failure, fake, serve, task::Task};
 
 const HELP: &str = "\
 Set up by the same variables as the app:
@@ -16,7 +16,7 @@ Set up by the same variables as the app:
   CLEAR_TOKEN_STORE     Required: the app's folder, or its Redis or PostgreSQL URL
   CLEAR_TOKEN_QUOTA     288/day by default
   CLEAR_TOKEN_URL, CLEAR_CA_FILE, HTTPS_PROXY, NO_PROXY and the rest of docs/library/settings.md
-Or by a file of workspaces, with --config; see docs/gateway/setup.md
+Or by a file of workspaces, with --config; see docs/gateway/config.md
 
 Exit codes:
   0  Done
@@ -39,7 +39,7 @@ pub enum Command {
     #[command(flatten)]
     Task(Task),
     /// Try the settings, the store, the proxy and TLS to Clear. Requests no token
-    Check(Selection),
+    Check(check::Options),
     /// Print the gateway key, for a program that takes a pasted token
     Key(Selection),
     /// Run a gateway, through which a program in any language shares the token
@@ -49,7 +49,7 @@ pub enum Command {
 }
 
 pub fn parse() -> Result<Command, Failure> {
-    Arguments::try_parse().map(|it| it.command).map_err(|error| match error.kind() {
+    Arguments::try_parse().map(|arguments| arguments.command).map_err(|error| match error.kind() {
         Misuse::DisplayHelp
         | Misuse::DisplayVersion
         | Misuse::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
@@ -82,9 +82,11 @@ fn choices() -> String {
     let typed = std::env::args_os().nth(1).and_then(|name| command.find_subcommand(name));
     match typed {
         Some(typed) => {
-            let flags = typed.get_arguments().filter_map(|it| it.get_long());
+            let flags = typed.get_arguments().filter_map(|flag| flag.get_long());
             flags.map(|flag| format!("`--{flag}`, ")).collect()
         }
-        None => command.get_subcommands().map(|it| format!("`{}`, ", it.get_name())).collect(),
+        None => {
+            command.get_subcommands().map(|choice| format!("`{}`, ", choice.get_name())).collect()
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! `check`: one screen that says what works. It requests no token and writes no token record.
 //!
 //! A failed line does not stop the rest. The exit code is that of the first failed line. With a
-//! config file, each workspace gets its own group of lines.
+//! config file, each workspace gets its own group of lines. A summary comes last.
 
 use std::{
     collections::HashMap,
@@ -28,14 +28,29 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(15);
 /// How many workspaces may wait for their store or for Clear at the same time.
 const AT_ONCE: usize = 64;
 const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
+/// With `--strict`, the exit codes for a doubt about the settings and for Clear's refusal.
+const DOUBT: u8 = 2;
+const REFUSED: u8 = 3;
 const NEEDS_SETTINGS: &str = "the settings must be right first";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Fail on a warning too, as before a rollout
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    selection: Selection,
+}
+
+/// A line's subject, and the exit code that the line calls for.
+type Finding = (&'static str, u8);
 
 /// The lines of one workspace.
 #[derive(Default)]
 struct Screen {
     text: String,
-    /// The subject and exit code of each line that failed.
-    failed: Vec<(&'static str, u8)>,
+    failed: Vec<Finding>,
+    warned: Vec<Finding>,
 }
 
 /// A request to one origin. Workspaces with the same origin and CA file share it, so that a large
@@ -46,34 +61,53 @@ type Attempt = Shared<LocalBoxFuture<'static, Result<String, Failure>>>;
 #[derive(Default)]
 struct Checker<'a> {
     stores: Stores,
-    owners: Owners<'a>,
+    owners: Owners,
     attempts: HashMap<(String, Option<&'a str>), Attempt>,
 }
 
-pub async fn run(selection: &Selection) -> Result<(), Failure> {
-    let all = selection.load()?;
-    let chosen = selection.some_of(&all)?;
+pub async fn run(Options { strict, selection }: &Options) -> Result<(), Failure> {
+    let config = selection.load()?;
+    let chosen = selection.some_of(&config.workspaces)?;
     let mut checker = Checker::default();
-    if let [only] = chosen {
-        checker.owners = Owners::of_others(only, &all);
+    if let [_] = chosen {
+        checker.owners = Owners::of_secrets(&config.workspaces);
     }
+    let (mut failed, mut warned) = (Vec::new(), Vec::new());
+    let mut show = |screen: Screen, workspace: Option<&str>| {
+        let _ = io::stdout().write_all(screen.text.as_bytes());
+        let locate = |(subject, code): Finding| match workspace {
+            Some(name) => (format!("{subject} of `{name}`"), code),
+            None => (subject.to_owned(), code),
+        };
+        failed.extend(screen.failed.into_iter().map(locate));
+        warned.extend(screen.warned.into_iter().map(locate));
+    };
+    let mut whole_file = Screen::default();
+    config.warnings.iter().for_each(|warning| whole_file.warn("config", warning));
+    show(whole_file, None);
     let checks = stream::iter(chosen).map(|definition| checker.check(definition));
     let mut screens = checks.buffered(AT_ONCE).zip(stream::iter(chosen));
-
-    let (mut subjects, mut exit_code) = (Vec::new(), None);
     while let Some((screen, definition)) = screens.next().await {
-        let _ = io::stdout().write_all(screen.text.as_bytes());
-        for (subject, code) in screen.failed {
-            exit_code.get_or_insert(code);
-            subjects.push(match definition.is_from_file() {
-                true => format!("{subject} of `{}`", definition.name),
-                false => subject.to_owned(),
-            });
-        }
+        show(screen, definition.is_from_file().then_some(&definition.name));
     }
-    exit_code.map_or(Ok(()), |code| {
-        Err(Failure { code, message: format!("the check failed: {}", subjects.join(", ")) })
-    })
+
+    let count =
+        |number: usize, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+    let counts =
+        [(chosen.len(), "workspace"), (failed.len(), "failure"), (warned.len(), "warning")];
+    let _ = writeln!(
+        io::stdout(),
+        "summary: {}",
+        counts.map(|(number, noun)| count(number, noun)).join(", ")
+    );
+    if *strict {
+        // A fault that Clear or the store has reported says more than a doubt about the settings.
+        warned.sort_by_key(|(_, code)| (*code != REFUSED, *code == DOUBT));
+        failed.extend(warned);
+    }
+    let Some(&(_, code)) = failed.first() else { return Ok(()) };
+    let subjects = Vec::from_iter(failed.into_iter().map(|(subject, _)| subject));
+    Err(Failure { code, message: format!("the check failed: {}", subjects.join(", ")) })
 }
 
 impl<'a> Checker<'a> {
@@ -85,10 +119,12 @@ impl<'a> Checker<'a> {
         }
         // The exclusion keeps the token off the request that tries the network.
         let tokens = definition.manager(&mut self.stores, |builder| builder.exclude_path("/"));
-        let base_url = tokens.clone().map(|it| format!("the base URL is {}", it.base_url()));
+        let base_url =
+            tokens.clone().map(|tokens| format!("the base URL is {}", tokens.base_url()));
         screen.result("settings", base_url);
         let tokens = tokens.ok();
-        if let Some(Err(failure)) = tokens.as_ref().map(|it| self.keys(definition, it, &mut screen))
+        if let Some(Err(failure)) =
+            tokens.as_ref().map(|tokens| self.keys(definition, tokens, &mut screen))
         {
             screen.result("keys", Err(failure));
         }
@@ -120,17 +156,26 @@ impl<'a> Checker<'a> {
     ) -> Result<(), Failure> {
         let mut files = Files::default();
         let mut credentials = Credentials::read(definition, &mut files)?;
-        credentials.read_keys(definition, tokens.base_url(), &mut files)?;
-        self.owners.claim(definition, &credentials)?;
+        credentials.read_keys(definition, &mut files)?;
+        credentials.derive_key(tokens.base_url());
+        self.owners.add(definition, &credentials);
+        self.owners.check(definition, &credentials)?;
         // The variables may be those of an app, which needs no key.
         if definition.is_from_file() {
             credentials.require_key(definition)?;
         }
-        for key in credentials.keys.iter().filter(|key| !key.is_derived) {
-            match key.weakness(definition) {
-                Some(warning) => screen.line("warn", "keys", &warning),
-                None => screen.line("ok", "keys", &format!("`{}` can be read", key.name)),
-            }
+        for keys in
+            credentials.keys.chunk_by(|a, b| a.name == b.name).filter(|keys| !keys[0].is_derived)
+        {
+            let values = if keys.len() > 1 {
+                format!(", and has {} values", keys.len())
+            } else {
+                String::new()
+            };
+            screen.line("ok", "keys", &format!("`{}` can be read{values}", keys[0].name));
+        }
+        for doubt in credentials.doubts(definition) {
+            screen.warn("keys", &doubt);
         }
         Ok(())
     }
@@ -143,7 +188,7 @@ impl<'a> Checker<'a> {
     ) -> Vec<(&'static str, Attempt)> {
         let base_origin = origin(tokens.base_url());
         let token_origin = definition.text("token_url").and_then(origin);
-        let token_origin = token_origin.filter(|it| Some(it) != base_origin.as_ref());
+        let token_origin = token_origin.filter(|origin| Some(origin) != base_origin.as_ref());
         let mut attempt = |origin: String| {
             let entry = self.attempts.entry((origin.clone(), definition.text("ca_file")));
             entry.or_insert_with(|| reach(tokens.clone(), origin).boxed_local().shared()).clone()
@@ -156,6 +201,11 @@ impl<'a> Checker<'a> {
 impl Screen {
     fn line(&mut self, mark: &str, subject: &str, text: &str) {
         self.text += &format!("{mark:<6}{subject:<11}{text}\n");
+    }
+
+    fn warn(&mut self, subject: &'static str, text: &str) {
+        self.line("warn", subject, text);
+        self.warned.push((subject, DOUBT));
     }
 
     fn result(&mut self, subject: &'static str, result: Result<String, Failure>) {
@@ -176,7 +226,7 @@ async fn store(definition: &Definition, tokens: &TokenManager, screen: &mut Scre
     if !tokens.has_shared_store() {
         let setting = definition.label("token_store");
         let risk = format!("{setting} is not set, so processes would revoke each other's token");
-        return screen.line("warn", "store", &risk);
+        return screen.warn("store", &risk);
     }
     let status = match tokens.stored_status().await {
         Ok(status) => status,
@@ -188,14 +238,16 @@ async fn store(definition: &Definition, tokens: &TokenManager, screen: &mut Scre
     if status.updated_at().is_none() {
         let advice = "no record for this secret; beside a running app, that means another store, \
                       secret or URL than the app's";
-        return screen.line("warn", "record", advice);
+        return screen.warn("record", advice);
     }
     let (state, left) = (status.state(), status.quota_left());
     let written = report::time(status.updated_at());
     let found = format!("found for this secret: {state}, written {written}, quota left {left}");
     screen.line("ok", "record", &found);
     if let Some(error) = status.last_error() {
-        screen.line("warn", "last error", &error.to_string());
+        let Failure { code, message } = error.clone().into();
+        screen.line("warn", "last error", &message);
+        screen.warned.push(("last error", code));
     }
 }
 
@@ -229,7 +281,7 @@ async fn reach(tokens: TokenManager, origin: String) -> Result<String, Failure> 
 
 fn origin(url: &str) -> Option<String> {
     let url: Uri = url.parse().ok()?;
-    let authority = url.authority().filter(|it| !it.as_str().contains('@'))?;
+    let authority = url.authority().filter(|authority| !authority.as_str().contains('@'))?;
     Some(format!("{}://{authority}", url.scheme()?).to_ascii_lowercase())
 }
 
@@ -239,8 +291,8 @@ fn proxy() -> String {
         return "none is set".to_owned();
     };
     // Whatever stands before the host may be a password.
-    let host = url.rsplit('@').next().and_then(|it| it.parse::<Uri>().ok());
-    let host = host.and_then(|it| Some(it.authority()?.to_string()));
+    let host = url.rsplit('@').next().and_then(|host| host.parse::<Uri>().ok());
+    let host = host.and_then(|host| Some(host.authority()?.to_string()));
     let host = host.as_deref().unwrap_or("no usable host");
     let except = ["NO_PROXY", "no_proxy"].into_iter().find_map(set);
     let except = except.map(|(name, hosts)| format!(", except to {name} ({hosts})"));

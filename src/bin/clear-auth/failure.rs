@@ -5,6 +5,8 @@ use std::{io, net::SocketAddr};
 
 use clear_auth::{Error, ErrorKind};
 
+use crate::advice;
+
 #[derive(Clone)]
 pub struct Failure {
     pub code: u8,
@@ -35,7 +37,7 @@ impl From<Error> for Failure {
             ErrorKind::Store => 5,
             _ => 1,
         };
-        Self { code, message: error.to_string() }
+        Self { code, message: advice::reword(&error.to_string()).into_owned() }
     }
 }
 

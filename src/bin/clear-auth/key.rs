@@ -8,7 +8,7 @@ use crate::{
 };
 
 pub fn run(selection: &Selection) -> Result<(), Failure> {
-    let all = selection.load()?;
+    let all = selection.load()?.workspaces;
     let definition = selection.one_of(&all)?;
     let key = default_key(definition).map_err(|failure| definition.locate(failure))?;
     Ok(writeln!(io::stdout(), "{key}")?)
@@ -18,10 +18,14 @@ fn default_key(definition: &Definition) -> Result<String, Failure> {
     let tokens = definition.manager(&mut Stores::default(), |builder| builder)?;
     let mut files = Files::default();
     let mut credentials = Credentials::read(definition, &mut files)?;
-    credentials.read_keys(definition, tokens.base_url(), &mut files)?;
-    if credentials.default_key().is_none() && credentials.keys.len() > 1 {
+    credentials.read_keys(definition, &mut files)?;
+    credentials.derive_key(tokens.base_url());
+    let key = credentials.require_key(definition)?;
+    if credentials.default_key().is_none()
+        && credentials.keys.iter().any(|other| other.name != key.name)
+    {
         let problem = "there is no client secret to derive a key from; use one from key_files";
         return Err(Failure::usage(problem));
     }
-    Ok(credentials.require_key(definition)?.value.clone())
+    Ok(key.value.to_string())
 }

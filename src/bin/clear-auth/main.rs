@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod advice;
 mod arguments;
 mod check;
 mod config;
@@ -12,6 +13,7 @@ mod failure;
 mod fake;
 mod key;
 mod report;
+mod retry;
 mod serve;
 mod signals;
 mod status;
@@ -53,7 +55,7 @@ fn run(command: Command) -> Result<(), Failure> {
     let result = runtime.block_on(async {
         match command {
             Command::Task(task) => task::run(task).await,
-            Command::Check(selection) => check::run(&selection).await,
+            Command::Check(options) => check::run(&options).await,
             Command::Key(selection) => key::run(&selection),
             Command::Serve(options) => serve::run(options).await,
             Command::Fake(options) => fake::run(options).await,

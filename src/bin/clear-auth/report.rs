@@ -6,6 +6,8 @@ use clear_auth::{Status, Token};
 use jiff::Timestamp;
 use serde_json::json;
 
+use crate::advice;
+
 pub fn table(status: &Status) -> String {
     let rows = [
         ("state", status.state().to_string()),
@@ -13,9 +15,13 @@ pub fn table(status: &Status) -> String {
         ("next refresh", time(status.next_refresh())),
         ("quota used", status.quota_used().to_string()),
         ("quota left", status.quota_left().to_string()),
-        ("last error", status.last_error().map_or_else(none, ToString::to_string)),
+        ("last error", last_error(status)),
     ];
     rows.map(|(label, value)| format!("{label:<14}{value}")).join("\n")
+}
+
+pub fn last_error(status: &Status) -> String {
+    status.last_error().map_or_else(none, |error| advice::reword(&error.to_string()).into_owned())
 }
 
 /// The token is named as in Clear's reply, and its expiry as in the status.
@@ -29,7 +35,7 @@ pub fn time(time: Option<SystemTime>) -> String {
 }
 
 fn rfc3339(time: SystemTime) -> Option<String> {
-    Timestamp::try_from(time).ok().map(|it| format!("{it:.0}"))
+    Timestamp::try_from(time).ok().map(|time| format!("{time:.0}"))
 }
 
 fn none() -> String {

@@ -8,14 +8,14 @@ use clear_auth::{Status, TokenManager};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
-use crate::{config::Definition, failure::Failure, report};
+use crate::{advice, config::Definition, failure::Failure, report};
 
 const HEADINGS: [&str; 6] =
     ["workspace", "state", "expires at", "quota used", "quota left", "last error"];
 /// The state of a workspace whose record could not be read.
 const UNKNOWN: &str = "unknown";
 /// Thousands of reads at once would queue until their time limits ran out.
-const AT_ONCE: usize = 128;
+pub const AT_ONCE: usize = 128;
 
 type Row<'a> = (&'a Definition, Result<Status, Failure>);
 
@@ -29,7 +29,7 @@ pub async fn print_all(
 
     let output =
         if json { rows.iter().map(to_json).collect::<Value>().to_string() } else { table(&rows) };
-    writeln!(io::stdout(), "{output}")?;
+    writeln!(io::stdout(), "{}", advice::reword(&output))?;
     let failed = |(definition, status): Row<'_>| Some(definition.locate(status.err()?));
     rows.into_iter().find_map(failed).map_or(Ok(()), Err)
 }
@@ -67,7 +67,7 @@ fn cells((definition, status): &Row<'_>) -> [String; HEADINGS.len()] {
             report::time(status.expires_at()),
             status.quota_used().to_string(),
             status.quota_left().to_string(),
-            status.last_error().map_or_else(|| "none".to_owned(), ToString::to_string),
+            report::last_error(status),
         ],
         Err(failure) => [&name, UNKNOWN, "-", "-", "-", &failure.message].map(str::to_owned),
     }

@@ -5,16 +5,19 @@
 
 use std::{
     io::{self, Read, Write},
+    slice,
     time::Duration,
 };
 
 use clear_auth::{Builder, Error, State, StoreOutage, Token, TokenManager};
+use futures_util::future::join_all;
 use serde_json::Value;
 
 use crate::{
-    config::{Credentials, Definition, Files, Owners, Selection, Stores},
+    advice,
+    config::{Config, Definition, Owners, Selection, Stores},
     failure::Failure,
-    report,
+    report, retry,
     signals::{Hangup, Signals},
     status, warnings,
 };
@@ -47,7 +50,7 @@ pub enum Task {
     },
     /// Replace a leaked token for the whole fleet, within the budget
     Rotate(Selection),
-    /// End the fleet's back-off once its cause is fixed. Revokes no good token
+    /// End the back-off once its cause is fixed, in each workspace with a fault. Revokes no good token
     Retry(Selection),
 }
 
@@ -57,11 +60,28 @@ pub async fn run(task: Task) -> Result<(), Failure> {
     | Task::Status { selection, .. }
     | Task::Rotate(selection)
     | Task::Retry(selection)) = &task;
-    let all = selection.load()?;
-    if let (Task::Status { json, .. }, true) = (&task, selection.is_whole_file()) {
-        let mut stores = Stores::default();
-        let managers = all.iter().map(|it| (it, manager(it, &mut stores))).collect();
-        return status::print_all(managers, *json).await;
+    let Config { workspaces: all, warnings } = selection.load()?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let mut stores = Stores::default();
+    match task {
+        Task::Status { json, .. } if selection.is_whole_file() => {
+            let managers =
+                all.iter().map(|definition| (definition, manager(definition, &mut stores)));
+            return status::print_all(managers.collect(), json).await;
+        }
+        Task::Retry(_) if selection.is_whole_file() && all.len() > 1 => {
+            let owners = Owners::of_secrets(&all);
+            let mut manager = |definition| {
+                owners.check_secret(definition)?;
+                manager(definition, &mut stores)
+            };
+            let managers =
+                Vec::from_iter(all.iter().map(|definition| (definition, manager(definition))));
+            let built =
+                Vec::from_iter(managers.iter().filter_map(|(_, tokens)| tokens.clone().ok()));
+            return until_signal(&built, retry::all(&managers)).await;
+        }
+        _ => {}
     }
     let definition = selection.one_of(&all)?;
     run_on(definition, &all, &task).await.map_err(|failure| definition.locate(failure))
@@ -70,20 +90,27 @@ pub async fn run(task: Task) -> Result<(), Failure> {
 async fn run_on(definition: &Definition, all: &[Definition], task: &Task) -> Result<(), Failure> {
     let tokens = manager(definition, &mut Stores::default())?;
     if all.len() > 1 && !matches!(task, Task::Status { .. }) {
-        let credentials = Credentials::read(definition, &mut Files::default())?;
-        Owners::of_others(definition, all).claim(definition, &credentials)?;
+        Owners::of_secrets(all).check_secret(definition)?;
     }
     let refused = matches!(task, Task::Token { refused: true, .. }).then(read_token).transpose()?;
 
+    let output =
+        until_signal(slice::from_ref(&tokens), execute(task, refused, definition, &tokens)).await?;
+    Ok(writeln!(io::stdout(), "{output}")?)
+}
+
+/// Runs `work`, which may request tokens through `managers`, unless a signal stops it.
+async fn until_signal<T>(
+    managers: &[TokenManager],
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
     let (mut signals, mut hangup) = (Signals::catch()?, Hangup::catch_unless_ignored()?);
     let code = tokio::select! {
-        output = execute(task, refused, definition, &tokens) => {
-            return Ok(writeln!(io::stdout(), "{}", output?)?);
-        }
+        result = work => return result,
         code = signals.next() => code,
         () = hangup.next() => Hangup::EXIT_CODE,
     };
-    Err(stop(&tokens, &mut signals, code).await)
+    Err(stop(managers, &mut signals, code).await)
 }
 
 fn manager(definition: &Definition, stores: &mut Stores) -> Result<TokenManager, Failure> {
@@ -125,17 +152,18 @@ async fn execute(
             if *json { report::token_json(&token) } else { token.expose().to_owned() }
         }
         Task::Status { json: false, .. } => report::table(&tokens.stored_status().await?),
-        Task::Status { json: true, .. } => {
-            serde_json::to_string(&tokens.stored_status().await?).map_err(io::Error::from)?
-        }
+        Task::Status { json: true, .. } => advice::reword(
+            &serde_json::to_string(&tokens.stored_status().await?).map_err(io::Error::from)?,
+        )
+        .into_owned(),
         Task::Rotate(_) => {
             let rotated = tokens.rotate().await;
-            format!("The token was replaced.\n{}", save(tokens, rotated).await?)
+            // The fleet can get the new token only from the store.
+            let saved = tokens.shutdown().await;
+            rotated.and(saved)?;
+            format!("The token was replaced.\n{}", report::table(&tokens.status()))
         }
-        Task::Retry(_) => {
-            let retried = tokens.retry_now().await;
-            format!("The back-off has ended.\n{}", save(tokens, retried).await?)
-        }
+        Task::Retry(_) => retry::one(tokens, &tokens.stored_status().await?).await?,
     })
 }
 
@@ -164,21 +192,15 @@ async fn expect_record(
     Ok(())
 }
 
-/// Saves a new token, which the fleet cannot get otherwise, and gives the status.
-async fn save(tokens: &TokenManager, token: Result<Token, Error>) -> Result<String, Error> {
-    let saved = tokens.shutdown().await;
-    token.and(saved).map(|()| report::table(&tokens.status()))
-}
-
 /// Saves any token that is on its way. SIGHUP does not count as a second signal, because a closed
 /// terminal sends it twice: once from the shell and once from the kernel.
-async fn stop(tokens: &TokenManager, signals: &mut Signals, code: u8) -> Failure {
-    if tokens.status().state() == State::Refreshing {
+async fn stop(managers: &[TokenManager], signals: &mut Signals, code: u8) -> Failure {
+    if managers.iter().any(|tokens| tokens.status().state() == State::Refreshing) {
         let note = "waiting to save the token on its way; a second signal abandons it";
         let _ = writeln!(io::stderr(), "clear-auth: {note}");
     }
     let message = tokio::select! {
-        saved = tokens.shutdown() => match saved {
+        saved = join_all(managers.iter().map(TokenManager::shutdown)) => match saved.into_iter().collect() {
             Ok(()) => "stopped by a signal".to_owned(),
             Err(error) => format!("stopped by a signal; {error}"),
         },

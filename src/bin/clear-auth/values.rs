@@ -20,13 +20,13 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
 /// Reads a time such as `90s`, `15m` or `1d`, or a bare number of seconds.
 pub fn duration_or_zero(text: &str) -> Result<Duration, &'static str> {
     let span = text.parse::<Span>().or_else(|_| format!("{text}s").parse());
-    let time = span.and_then(|it| it.to_duration(SpanRelativeTo::days_are_24_hours()));
+    let time = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
     // The upper limit keeps a deadline within what a clock can hold.
-    let time = time.ok().filter(|it| !it.is_negative() && it.as_secs() <= u32::MAX.into());
-    time.map(|it| it.unsigned_abs()).ok_or("not a time")
+    let time = time.ok().filter(|time| !time.is_negative() && time.as_secs() <= u32::MAX.into());
+    time.map(|time| time.unsigned_abs()).ok_or("not a time")
 }
 
 /// The same, for a time limit.
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    duration_or_zero(text).ok().filter(|it| !it.is_zero()).ok_or("not a time above zero")
+    duration_or_zero(text).ok().filter(|time| !time.is_zero()).ok_or("not a time above zero")
 }

@@ -6,6 +6,8 @@ use std::{
     sync::Mutex,
 };
 
+use crate::advice;
+
 static HELD: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 
 struct Hold;
@@ -27,6 +29,6 @@ pub fn hold() {
 
 pub fn print() {
     if let Ok(held) = HELD.lock() {
-        let _ = io::stderr().write_all(&held);
+        let _ = io::stderr().write_all(advice::reword(&String::from_utf8_lossy(&held)).as_bytes());
     }
 }

@@ -87,6 +87,16 @@ impl Server {
         (response.status().as_u16(), response.text().await.unwrap())
     }
 
+    /// Sends SIGHUP, and says whether every file could then be used.
+    pub async fn reload(&self) -> bool {
+        let start = self.log().len();
+        signal(&self.child, "HUP").await;
+        let since = || self.log()[start..].split_once("SIGHUP").unwrap_or_default().1.to_owned();
+        let endings = ["reloaded", "stays in use", "is not served"];
+        eventually(async || endings.iter().any(|ending| since().contains(ending))).await;
+        since().contains("reloaded")
+    }
+
     /// Waits until the log holds `text`.
     pub async fn logs(&self, text: &str) {
         eventually(async || self.log().contains(text)).await;

@@ -1,65 +1,80 @@
-//! One workspace's settings as they were written, and the manager that is built from them.
-//!
-//! The library checks the fields, through [`Settings`]. This module adds the workspace's name to
-//! its errors, and lets workspaces on one store share the connection.
+//! A workspace's settings as they were written. They say where its secret and keys are, and what
+//! each key may do.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    fmt::Display,
-    io,
+use std::{collections::BTreeMap, fmt::Display, path::Path, sync::Arc};
+
+use super::{
+    fields::{IDENTITY, PAIRS, SECRET, Table},
+    rights::Rights,
+    text::{DEFAULT_NAME, tidy},
 };
-
-use clear_auth::{Builder, Settings, TokenManager};
-use serde_json::{Map, Value};
-
-use super::variables;
 use crate::failure::Failure;
 
-/// The fields of [`Settings`].
-pub(super) const FIELDS: [&str; 14] = [
-    "base_url",
-    "client_secret",
-    "client_secret_file",
-    "access_token",
-    "access_token_file",
-    "token_store",
-    "store_outage",
-    "token_quota",
-    "refusal_statuses",
-    "token_url",
-    "token_timeout",
-    "token_headers",
-    "ca_file",
-    "allow_http",
-];
+/// What the config file or the variables define.
+pub struct Config {
+    /// In order of name. There is at least one.
+    pub workspaces: Vec<Definition>,
+    /// About the file as a whole.
+    pub warnings: Vec<String>,
+}
 
 #[derive(Clone)]
 pub struct Definition {
     pub name: String,
     pub(super) origin: Origin,
-    pub(super) fields: Map<String, Value>,
+    /// The fields of the library's [`Settings`](clear_auth::Settings).
+    pub(super) fields: Table,
     /// The path of each key's file, by the key's name.
     pub(super) key_files: BTreeMap<String, String>,
     /// `CLEAR_GATEWAY_KEY`. A config file has no way to hold a key itself.
     pub(super) key: Option<String>,
+    /// By the key's name. A key with no entry has every right.
+    pub(super) rights: BTreeMap<String, Rights>,
+    pub(super) mistake: Option<Mistake>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone)]
 pub(super) enum Origin {
     Variables,
-    File,
+    File { folder: Arc<str> },
 }
 
-/// For each store that is open, a manager that uses it.
-#[derive(Default)]
-pub struct Stores(HashMap<StoreId, TokenManager>);
-
-/// The store's folder or URL, and the CA file that its TLS connections trust.
-type StoreId = (String, Option<String>);
+/// Why a definition must not be used.
+#[derive(Clone)]
+pub(super) enum Mistake {
+    /// Nothing in it can be relied on. With a misspelt `key_files`, it would seem to have no keys.
+    Unreadable(String),
+    /// It still says truly which keys there are.
+    Rights(String),
+}
 
 impl Definition {
+    pub(super) fn new(name: String, origin: Origin) -> Self {
+        let (fields, key_files, rights) = Default::default();
+        Self { name, origin, fields, key_files, key: None, rights, mistake: None }
+    }
+
+    /// Fails if it was written wrongly. The failure names the workspace already.
+    pub fn check(&self) -> Result<(), Failure> {
+        match &self.mistake {
+            Some(Mistake::Unreadable(problem) | Mistake::Rights(problem)) => {
+                Err(Failure::usage(problem))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn check_pairs(&self) -> Result<(), String> {
+        match PAIRS.iter().find(|pair| pair.iter().all(|field| self.text(field).is_some())) {
+            Some([text, file]) => {
+                Err(format!("{} and {} are both set; keep one", self.label(text), self.label(file)))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub fn is_from_file(&self) -> bool {
-        self.origin == Origin::File
+        matches!(self.origin, Origin::File { .. })
     }
 
     /// A field's text, unless the field is unset or empty.
@@ -69,7 +84,19 @@ impl Definition {
 
     /// False if a token from the portal stands in for the secret.
     pub fn has_secret(&self) -> bool {
-        self.text("client_secret").or(self.text("client_secret_file")).is_some()
+        SECRET.iter().any(|field| self.text(field).is_some())
+    }
+
+    pub(super) fn has_key(&self, name: &str) -> bool {
+        self.key_files.contains_key(name) || (name == DEFAULT_NAME && self.has_secret())
+    }
+
+    pub fn key_file(&self, key_name: &str) -> Option<&String> {
+        self.key_files.get(key_name)
+    }
+
+    pub fn rights_of(&self, key_name: &str) -> Rights {
+        self.rights.get(key_name).cloned().unwrap_or_default()
     }
 
     /// Whether two definitions differ in their keys at most.
@@ -77,12 +104,54 @@ impl Definition {
         self.name == other.name && self.fields == other.fields
     }
 
+    /// Whether both name one secret, token or key, as a workspace does before and after a rename.
+    pub fn shares_a_credential_with(&self, other: &Self) -> bool {
+        let is_shared =
+            |field: &&str| self.text(field).is_some() && self.text(field) == other.text(field);
+        IDENTITY.iter().any(is_shared)
+            || self.key_files.values().any(|path| other.names_key_file(path))
+    }
+
+    /// What stands in for `newer` while that cannot be used: these settings, without the keys that
+    /// `newer` has removed. A revocation must not wait until some other mistake is corrected.
+    pub fn standing_in_for(&self, newer: &Self) -> Self {
+        let mut stand_in = self.clone();
+        if !matches!(newer.mistake, Some(Mistake::Unreadable(_))) {
+            stand_in.key_files.retain(|name, path| {
+                newer.key_files.contains_key(name) || newer.names_key_file(path)
+            });
+        }
+        if newer.mistake.is_none() {
+            stand_in.rights.extend(newer.rights.clone());
+        }
+        stand_in
+    }
+
+    fn names_key_file(&self, path: &str) -> bool {
+        self.key_files.values().any(|own| own == path)
+    }
+
+    /// Makes a relative path start at the config file's folder.
+    pub(super) fn resolve(&self, path: &str) -> String {
+        let is_under_home = path.split(['/', '\\']).next() == Some("~");
+        match &self.origin {
+            Origin::File { folder } if !is_under_home => {
+                Path::new(&**folder).join(path).to_string_lossy().into_owned()
+            }
+            _ => path.to_owned(),
+        }
+    }
+
+    /// A mistake such as `cache:6379` must reach the library as it was written. Joined to the file's
+    /// folder, it would pass for a folder.
+    pub(super) fn resolve_store(&self, store: &str) -> String {
+        let is_folder = !store.contains("://") && clear_auth::store::open(store).is_ok();
+        if is_folder { self.resolve(store) } else { store.to_owned() }
+    }
+
     /// What the user calls a field: its own name, or its variable's.
     pub fn label(&self, field: &str) -> String {
-        match self.origin {
-            Origin::Variables => variables::name_of(field),
-            Origin::File => field.to_owned(),
-        }
+        if self.is_from_file() { field.to_owned() } else { variable_for(field) }
     }
 
     /// Says which workspace a failure belongs to.
@@ -95,91 +164,12 @@ impl Definition {
     pub fn about(&self, message: impl Display) -> String {
         match self.origin {
             Origin::Variables => message.to_string(),
-            Origin::File => format!("workspace `{}`: {message}", self.name),
-        }
-    }
-
-    /// Builds a manager, once `adjust` has added to the settings.
-    pub fn manager(
-        &self,
-        stores: &mut Stores,
-        adjust: impl FnOnce(Builder) -> Builder,
-    ) -> Result<TokenManager, Failure> {
-        let open = self.store_id().and_then(|id| stores.0.get(&id));
-        let mut builder = match self.origin {
-            // Read by the library itself, so that its errors name the variables.
-            Origin::Variables => Builder::from_env()?,
-            Origin::File => self.builder(self.fields.clone(), open)?,
-        };
-        builder = adjust(builder);
-        self.finish(builder, stores)
-    }
-
-    /// Builds a manager for one value of the secret, or of the token from the portal if there is no
-    /// secret. The manager ignores changes to that value's file.
-    ///
-    /// With a secret, it starts with no token unless `adjust` gives it one, because the definition's
-    /// `access_token` may belong to an earlier secret.
-    pub fn manager_for_credential(
-        &self,
-        credential: &str,
-        stores: &mut Stores,
-        adjust: impl FnOnce(Builder) -> Builder,
-    ) -> Result<TokenManager, Failure> {
-        let mut fields = self.fields.clone();
-        fields.retain(|name, _| name != "client_secret_file" && !name.starts_with("access_token"));
-        let field = if self.has_secret() { "client_secret" } else { "access_token" };
-        fields.insert(field.to_owned(), credential.into());
-        let open = self.store_id().and_then(|id| stores.0.get(&id));
-        self.finish(adjust(self.builder(fields, open)?), stores)
-    }
-
-    fn builder(
-        &self,
-        mut fields: Map<String, Value>,
-        same_store: Option<&TokenManager>,
-    ) -> Result<Builder, Failure> {
-        if same_store.is_some() {
-            fields.remove("token_store");
-        }
-        let settings: Settings = serde_json::from_value(fields.into()).map_err(io::Error::from)?;
-        let builder = settings.builder()?.name(&self.name);
-        Ok(match same_store {
-            Some(other) => builder.store_of(other),
-            None => builder,
-        })
-    }
-
-    fn finish(&self, builder: Builder, stores: &mut Stores) -> Result<TokenManager, Failure> {
-        let tokens = builder.build()?;
-        stores.add(self, &tokens);
-        Ok(tokens)
-    }
-
-    fn store_id(&self) -> Option<StoreId> {
-        Some((self.text("token_store")?.to_owned(), self.text("ca_file").map(str::to_owned)))
-    }
-}
-
-impl Stores {
-    /// Lets later workspaces with the same store use the connection of `tokens`.
-    pub fn add(&mut self, definition: &Definition, tokens: &TokenManager) {
-        if let Some(id) = definition.store_id() {
-            self.0.entry(id).or_insert_with(|| tokens.clone());
+            Origin::File { .. } => format!("workspace `{}`: {message}", self.name),
         }
     }
 }
 
-/// Drops padding and wrapping quotes as the library does. `None` if that leaves nothing.
-pub(super) fn tidy(text: &str) -> Option<&str> {
-    const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
-    let is_padding = |c: char| c.is_whitespace() || "\0\u{1A}\u{200B}\u{FEFF}".contains(c);
-
-    let mut text = text.trim_matches(is_padding);
-    while let Some(inner) =
-        QUOTES.iter().find_map(|&(open, close)| text.strip_prefix(open)?.strip_suffix(close))
-    {
-        text = inner.trim_matches(is_padding);
-    }
-    (!text.is_empty()).then_some(text)
+/// The variable that stands for a field of the config file.
+pub(super) fn variable_for(field: &str) -> String {
+    format!("CLEAR_{}", field.to_ascii_uppercase())
 }

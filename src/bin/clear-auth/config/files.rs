@@ -4,20 +4,24 @@
 //! and for Kubernetes volumes, which are updated by replacing a symbolic link in a parent folder.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     fs::{self, File},
     io::{self, Read},
     path::{Path, PathBuf},
+    sync::{Arc, Mutex, PoisonError},
     time::SystemTime,
 };
+
+/// What this process has read from each pipe. A second read would find it empty, or wait for ever.
+static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
 
 /// The files that have been read, and what they were like at that time.
 #[derive(Default)]
 pub struct Files {
     /// `None` for a file that was missing.
     versions: HashMap<PathBuf, Option<Version>>,
-    /// The last usable value of each file that holds a secret or a key.
-    last_values: HashMap<PathBuf, String>,
+    /// The last usable values of each file that holds a secret or keys.
+    last_values: HashMap<PathBuf, Vec<Arc<str>>>,
     /// Why a last value had to stand in for its file.
     pub problems: Vec<String>,
 }
@@ -37,8 +41,7 @@ impl Files {
     pub fn read(&mut self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         // Before the read, so that a write in between is seen as a change next time.
         self.watch(path);
-        let mut bytes = Vec::new();
-        File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+        let bytes = read_up_to(path, limit + 1)?;
         if bytes.len() as u64 > limit {
             let limit = match limit >> 20 {
                 0 => format!("{} KiB", limit >> 10),
@@ -54,11 +57,11 @@ impl Files {
         self.versions.entry(path.to_owned()).or_insert_with(|| Version::of(path));
     }
 
-    pub(super) fn remember(&mut self, path: &Path, value: &str) {
-        self.last_values.insert(path.to_owned(), value.to_owned());
+    pub(super) fn remember(&mut self, path: &Path, values: &[Arc<str>]) {
+        self.last_values.insert(path.to_owned(), values.to_vec());
     }
 
-    pub(super) fn last_value(&self, path: &Path) -> Option<String> {
+    pub(super) fn last_values(&self, path: &Path) -> Option<Vec<Arc<str>>> {
         self.last_values.get(path).cloned()
     }
 
@@ -79,8 +82,7 @@ impl Files {
         self.problems.clear();
     }
 
-    /// Forgets the values of files that the configuration no longer names. Call it only after a load
-    /// that succeeded: one that failed stopped early, and has not read every file that is named.
+    /// Forgets the values of files that the configuration no longer names.
     pub fn forget_unread(&mut self) {
         self.last_values.retain(|path, _| self.versions.contains_key(path));
     }
@@ -101,15 +103,20 @@ impl Version {
     }
 }
 
-/// Expands a leading `~` as the library does.
-pub fn expand_home(path: &str) -> PathBuf {
-    let rest = path.strip_prefix('~').filter(|it| it.is_empty() || it.starts_with(['/', '\\']));
-    let home = ["HOME", "USERPROFILE"].into_iter().find_map(std::env::var_os);
-    match (rest, home.filter(|it| !it.is_empty())) {
-        (Some(rest), Some(mut home)) => {
-            home.push(rest);
-            home.into()
-        }
-        _ => path.into(),
+/// Whether `path` is a pipe or a terminal, which gives its contents only once.
+pub(super) fn is_pipe(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir())
+}
+
+fn read_up_to(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let piped = || PIPED.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(bytes) = piped().get(path).filter(|_| !path.is_file()) {
+        return Ok(bytes.clone());
     }
+    let (file, mut bytes) = (File::open(path)?, Vec::new());
+    (&file).take(limit).read_to_end(&mut bytes)?;
+    if !file.metadata()?.is_file() {
+        piped().insert(path.to_owned(), bytes.clone());
+    }
+    Ok(bytes)
 }

@@ -6,24 +6,28 @@
 
 mod credentials;
 mod definition;
+mod fields;
 mod file;
 mod files;
+mod managers;
 mod owners;
+mod rights;
 mod syntax;
+mod text;
 pub mod variables;
 
 use std::path::{Path, PathBuf};
 
 pub use self::{
     credentials::{Credentials, Key},
-    definition::{Definition, Stores},
-    files::{Files, expand_home},
+    definition::{Config, Definition},
+    files::Files,
+    managers::{StoreId, Stores},
     owners::Owners,
+    rights::{Rate, Rights, Rule},
+    text::expand_home,
 };
-use crate::failure::Failure;
-
-/// The name of a workspace or a key that was given none.
-pub const DEFAULT_NAME: &str = "default";
+use crate::{advice, failure::Failure};
 
 /// An error lists the workspaces by name only if there are no more than this.
 const MOST_NAMES_LISTED: usize = 20;
@@ -39,17 +43,23 @@ pub struct Selection {
     workspace: Option<String>,
 }
 
-/// Every workspace, in order of name. There is at least one.
-pub fn load(config: Option<&Path>, files: &mut Files) -> Result<Vec<Definition>, Failure> {
+/// Reads the config file, or else the variables. A workspace may still fail [`Definition::check`].
+pub fn load(config: Option<&Path>, files: &mut Files) -> Result<Config, Failure> {
     match config {
-        Some(path) => file::read(path, files),
-        None => Ok(vec![variables::definition()]),
+        Some(path) => {
+            advice::set_config(path);
+            file::read(path, files)
+        }
+        None => Ok(Config { workspaces: vec![variables::definition()], warnings: Vec::new() }),
     }
 }
 
 impl Selection {
-    pub fn load(&self) -> Result<Vec<Definition>, Failure> {
-        load(self.config.as_deref(), &mut Files::default())
+    /// Fails on a mistake in any workspace's table.
+    pub fn load(&self) -> Result<Config, Failure> {
+        let config = load(self.config.as_deref(), &mut Files::default())?;
+        config.workspaces.iter().try_for_each(Definition::check)?;
+        Ok(config)
     }
 
     /// Whether there is a config file, and no workspace in it was named.
@@ -60,7 +70,7 @@ impl Selection {
     /// The workspace that was named, or else all of them.
     pub fn some_of<'a>(&self, all: &'a [Definition]) -> Result<&'a [Definition], Failure> {
         let Some(name) = &self.workspace else { return Ok(all) };
-        let found = all.iter().find(|it| it.name == *name).map(std::slice::from_ref);
+        let found = all.iter().find(|workspace| workspace.name == *name).map(std::slice::from_ref);
         // The name is not quoted, because it may be a secret in the wrong place.
         found.ok_or_else(|| ask_for_name("the config file has no workspace of that name", all))
     }
@@ -76,9 +86,9 @@ impl Selection {
 
 fn ask_for_name(problem: &str, all: &[Definition]) -> Failure {
     let choices = if all.len() > MOST_NAMES_LISTED {
-        "`status` lists them".to_owned()
+        "`status` with the same --config lists them".to_owned()
     } else {
-        all.iter().map(|it| it.name.as_str()).collect::<Vec<_>>().join(", ")
+        all.iter().map(|workspace| workspace.name.as_str()).collect::<Vec<_>>().join(", ")
     };
     Failure::usage(format!("{problem}; choose one with --workspace ({choices})"))
 }

@@ -3,13 +3,16 @@
 //! The file may hold secrets, so an error says where the mistake is and never quotes the line, as
 //! the TOML parser's own error would.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
-use super::file::{is_field, is_name};
+use super::{
+    fields::{self, Table},
+    text::{self, is_name},
+};
 use crate::failure::Failure;
 
-pub(super) fn parse(bytes: &[u8]) -> Result<Map<String, Value>, Failure> {
+pub(super) fn parse(bytes: &[u8]) -> Result<Table, Failure> {
     let text = decode(bytes).ok_or_else(|| {
         Failure::usage("the config file is neither UTF-8 nor UTF-16; save it again as UTF-8")
     })?;
@@ -21,23 +24,17 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Map<String, Value>, Failure> {
 
 /// Bad bytes are refused and not replaced, because a changed path would name another store.
 fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units = bytes.chunks(2).map(|pair| pair.try_into().ok().map(unit));
-        String::from_utf16(&units.collect::<Option<Vec<_>>>()?).ok()
-    };
-    let text = match bytes {
-        // TOML starts with ASCII, so a zero gives away UTF-16 that has no byte-order mark.
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).ok()?,
-    };
-    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']);
+    let text = text::decode(bytes);
+    if text.contains(char::REPLACEMENT_CHARACTER) && std::str::from_utf8(bytes).is_err() {
+        return None;
+    }
+    let text = text.trim_end_matches(['\0', '\u{1A}']);
     Some(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-fn table(table: DeTable<'_>) -> Map<String, Value> {
+fn table(table: DeTable<'_>) -> Table {
     let entries = table.into_iter();
-    entries.map(|(key, it)| (key.into_inner().into_owned(), value(it.into_inner()))).collect()
+    entries.map(|(key, entry)| (key.into_inner().into_owned(), value(entry.into_inner()))).collect()
 }
 
 /// No field takes a boolean, a fraction or a date. Each becomes a boolean, which the checks of
@@ -48,7 +45,7 @@ fn value(parsed: DeValue<'_>) -> Value {
         DeValue::Integer(number) => {
             i64::from_str_radix(number.as_str(), number.radix()).map_or(false.into(), Into::into)
         }
-        DeValue::Array(items) => items.into_iter().map(|it| value(it.into_inner())).collect(),
+        DeValue::Array(items) => items.into_iter().map(|item| value(item.into_inner())).collect(),
         DeValue::Table(entries) => table(entries).into(),
         DeValue::Boolean(_) | DeValue::Float(_) | DeValue::Datetime(_) => false.into(),
     }
@@ -66,7 +63,11 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
     if let Some(name) = header.and_then(|header| workspace_in(header)) {
         place += &format!(", workspace `{name}`");
     }
-    if let Some(field) = line.split(['=', ':', '.', ' ', '\t']).next().filter(|it| is_field(it)) {
+    if let Some(field) = line
+        .split(['=', ':', '.', ' ', '\t'])
+        .next()
+        .filter(|word| fields::WORKSPACE.contains(word))
+    {
         place += &format!(", field {field}");
     }
     let advice = if line.contains('\\') {

@@ -1,33 +1,28 @@
 //! The one workspace that the `CLEAR_` variables define.
 
 use super::{
-    DEFAULT_NAME,
-    definition::{Definition, FIELDS, Origin, tidy},
+    definition::{Definition, Origin, variable_for},
+    fields::SETTINGS,
+    text::{DEFAULT_NAME, tidy},
 };
 
-pub(super) fn definition() -> Definition {
-    let field = |field: &str| Some((field.to_owned(), text(&name_of(field))?.into()));
-    Definition {
-        name: DEFAULT_NAME.to_owned(),
-        origin: Origin::Variables,
-        fields: FIELDS.into_iter().filter_map(field).collect(),
-        key_files: text("CLEAR_GATEWAY_KEY_FILE")
-            .map(|path| (DEFAULT_NAME.to_owned(), path))
-            .into_iter()
-            .collect(),
-        key: text("CLEAR_GATEWAY_KEY"),
-    }
-}
+const KEY: &str = "CLEAR_GATEWAY_KEY";
+const KEY_FILE: &str = "CLEAR_GATEWAY_KEY_FILE";
 
-/// The variable that stands for a field of the config file.
-pub(super) fn name_of(field: &str) -> String {
-    format!("CLEAR_{}", field.to_ascii_uppercase())
+pub(super) fn definition() -> Definition {
+    let field = |field: &str| Some((field.to_owned(), text(&variable_for(field))?.into()));
+    Definition {
+        fields: SETTINGS.into_iter().filter_map(field).collect(),
+        key_files: text(KEY_FILE).map(|path| (DEFAULT_NAME.to_owned(), path)).into_iter().collect(),
+        key: text(KEY),
+        ..Definition::new(DEFAULT_NAME.to_owned(), Origin::Variables)
+    }
 }
 
 /// The variables that are set, and that a config file would override.
 pub fn in_use() -> Vec<String> {
-    let fields = FIELDS.into_iter().chain(["gateway_key", "gateway_key_file"]);
-    fields.map(name_of).filter(|name| text(name).is_some()).collect()
+    let names = SETTINGS.map(variable_for).into_iter().chain([KEY, KEY_FILE].map(str::to_owned));
+    names.filter(|name| text(name).is_some()).collect()
 }
 
 /// A variable without its padding and quotes. An empty one counts as unset.

@@ -27,8 +27,7 @@ use std::{
     },
 };
 
-use clear_auth::TokenManager;
-use tokio::{task::spawn_blocking, time::timeout};
+use tokio::time::timeout;
 
 pub use self::options::Options;
 use self::{
@@ -69,13 +68,10 @@ async fn serve(
     let loader = Loader::new(options);
     let reloader =
         Reloader::new(loader, certificate.clone(), table.clone(), sessions.clone(), recorder);
-    let first_load = async {
-        check_variables(options).await?;
-        reloader.start().await
-    };
+    warn_of_ignored_variables(options);
     // A file may be a pipe that nobody writes to, or on a dead disk.
     let reload_thread = tokio::select! {
-        started = first_load => started?,
+        started = reloader.start() => started?,
         _ = signals.next() => {
             tracing::warn!("stopping: the configuration was still being read");
             return sessions.close_all().await;
@@ -113,14 +109,10 @@ async fn serve(
     sessions.close_all().await
 }
 
-async fn check_variables(options: &Options) -> Result<(), Failure> {
-    if options.config.is_none() {
-        // The loader would find the same mistakes, but call them by their names in a config file.
-        spawn_blocking(TokenManager::from_env).await.map_err(io::Error::other)??;
-    } else if let ignored @ [_, ..] = &variables::in_use()[..] {
+fn warn_of_ignored_variables(options: &Options) {
+    if let (Some(_), ignored @ [_, ..]) = (&options.config, &variables::in_use()[..]) {
         tracing::warn!("with --config, these variables are not read: {}", ignored.join(", "));
     }
-    Ok(())
 }
 
 fn announce(table: &KeyTable, listener: &Listener, monitor: Option<&Listener>) {

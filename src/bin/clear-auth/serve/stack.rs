@@ -44,6 +44,10 @@ pub fn for_programs(
         .filter(proxy::authenticate(table.clone()))
         // Cuts a whole URL down to its path and query, so that a request cannot choose its host.
         .filter(proxy::keep_only_path)
+        // Refuses a call that the key's `allow` list does not have.
+        .filter(proxy::check_rights)
+        // Refuses a call beyond the key's `rate`. Beneath the rights, so that a forbidden call is not counted.
+        .filter(proxy::check_rate)
         // Refuses a caller that has too many requests under way. Token requests count too.
         .layer_fn(|inner| FairShare::new(inner, max_calls, is_shared))
         // Answers a token request with the program's gateway key. Everything else is for Clear.

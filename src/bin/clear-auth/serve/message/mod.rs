@@ -17,6 +17,7 @@ pub use self::{
     refusal::{Refusal, Sent},
 };
 use super::workspaces::Caller;
+use crate::advice;
 
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
 pub type Request = http::Request<Body>;
@@ -77,5 +78,5 @@ pub fn own_answer(
 }
 
 pub fn json_answer(outcome: Outcome, status: StatusCode, body: &Value) -> Response {
-    own_answer(outcome, status, "application/json", body.to_string())
+    own_answer(outcome, status, "application/json", advice::reword(&body.to_string()).into_owned())
 }

@@ -1,6 +1,6 @@
 //! The error with which any step of the stack turns a request down.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use clear_auth::Error;
 
@@ -11,6 +11,12 @@ pub enum Refusal {
     SecretMissing,
     SecretRejected,
     NoKey,
+    /// The key is right, but its workspace could not be loaded, for this reason.
+    NotLoaded(String),
+    /// The key's `allow` list does not have this call.
+    Forbidden,
+    /// The key's `rate` allows its next call after this long.
+    OverRate(Duration),
     /// CONNECT, which a program sends when the gateway is named in `HTTPS_PROXY`.
     Tunnel,
     Trace,
@@ -54,6 +60,14 @@ impl fmt::Display for Refusal {
             Self::NoKey => {
                 "the gateway key is missing or wrong; this gateway's token endpoint gives it"
             }
+            Self::NotLoaded(problem) => {
+                return write!(f, "the gateway could not load this workspace: {problem}");
+            }
+            Self::Forbidden => {
+                "this key's `allow` list does not have this call, or the request has a path or a \
+                 header that could be read as another call"
+            }
+            Self::OverRate(_) => "this key has made more calls than its `rate` allows",
             Self::Tunnel => {
                 "the gateway does not allow CONNECT, so it cannot be a program's HTTPS_PROXY; make \
                  it the base URL, or see docs/gateway/moving.md if Clear's host is hard-coded"

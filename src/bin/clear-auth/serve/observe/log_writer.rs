@@ -13,6 +13,7 @@ use std::{
 };
 
 use super::metric_names::LOG_LINES_LOST;
+use crate::advice;
 
 /// How many bytes may wait to be written.
 const MAX_PENDING: usize = 2 * 1024 * 1024;
@@ -74,7 +75,8 @@ impl LogWriter {
             }
             mem::swap(&mut state.pending, &mut batch);
             drop(state);
-            let _ = io::stderr().write_all(&batch);
+            let _ =
+                io::stderr().write_all(advice::reword(&String::from_utf8_lossy(&batch)).as_bytes());
             batch.clear();
             thread::sleep(BATCH_TIME);
         }

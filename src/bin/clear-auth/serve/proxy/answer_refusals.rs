@@ -90,6 +90,8 @@ fn classify(refusal: &Refusal) -> (Outcome, StatusCode, &'static str) {
         Refusal::SecretMissing => (Unauthorized, Status::UNAUTHORIZED, "CLI-SEC-001"),
         Refusal::SecretRejected => (Unauthorized, Status::UNAUTHORIZED, "CLI-SEC-002"),
         Refusal::NoKey => (Unauthorized, Status::UNAUTHORIZED, "GATEWAY-KEY"),
+        Refusal::Forbidden => (Rejected, Status::FORBIDDEN, "GATEWAY-FORBIDDEN"),
+        Refusal::OverRate(_) => (Rejected, Status::TOO_MANY_REQUESTS, "GATEWAY-RATE"),
         Refusal::Tunnel | Refusal::Trace | Refusal::TokenRequestNotGet => {
             (Rejected, Status::METHOD_NOT_ALLOWED, "GATEWAY-REQUEST")
         }
@@ -101,7 +103,7 @@ fn classify(refusal: &Refusal) -> (Outcome, StatusCode, &'static str) {
             (Rejected, Status::SERVICE_UNAVAILABLE, "GATEWAY-BUSY")
         }
         // Not 401, on which a program would ask for a token and try again without end.
-        Refusal::NoToken(_) | Refusal::NoTokenToIssue(_) => {
+        Refusal::NoToken(_) | Refusal::NoTokenToIssue(_) | Refusal::NotLoaded(_) => {
             (Outcome::NoToken, Status::SERVICE_UNAVAILABLE, "GATEWAY-NO-TOKEN")
         }
         Refusal::Unreachable(..) => (UpstreamFailed, Status::BAD_GATEWAY, "GATEWAY-UPSTREAM"),
@@ -117,6 +119,8 @@ fn headers(refusal: &Refusal) -> Vec<(HeaderName, HeaderValue)> {
         Refusal::TooManyCalls => {
             vec![(header::RETRY_AFTER, 1.into()), (header::CONNECTION, text("close"))]
         }
+        Refusal::OverRate(wait) => vec![(header::RETRY_AFTER, (wait.as_secs() + 1).into())],
+        Refusal::NotLoaded(_) => vec![(header::RETRY_AFTER, RETRY_SECONDS.into())],
         Refusal::NoRoomForRetry => vec![(header::RETRY_AFTER, 1.into())],
         Refusal::NoToken(fault) | Refusal::NoTokenToIssue(fault) => {
             vec![(header::RETRY_AFTER, seconds_until_retry(fault).into())]

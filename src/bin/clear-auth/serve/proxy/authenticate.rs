@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::serve::{
     message::{Refusal, Request, Trace},
-    workspaces::{Access, Caller, KeyTable, Session, SharedTable},
+    workspaces::{Access, Caller, KeyRights, KeyTable, Session, SharedTable},
 };
 
 const SECRET_HEADER: &str = "x-clear-client-secret";
@@ -20,6 +20,7 @@ pub const KEY_HEADERS: [&str; 3] = ["x-cleartax-auth-token", "x-clear-auth-token
 #[derive(Clone)]
 pub struct Authenticated {
     pub caller: Arc<Caller>,
+    pub rights: Arc<KeyRights>,
     pub session: Arc<Session>,
     /// The key that was shown or, for a secret, the key that it is exchanged for.
     pub key: Arc<str>,
@@ -41,6 +42,9 @@ pub fn authenticate(table: SharedTable) -> impl Fn(Request) -> Result<Request, R
         if let Some(trace) = request.extensions_mut().remove::<Trace>() {
             trace.caller.get_or_init(|| authenticated.caller.clone());
         }
+        if let Some(problem) = &authenticated.session.problem {
+            return Err(Refusal::NotLoaded(problem.clone()));
+        }
         request.extensions_mut().insert(authenticated);
         Ok(request)
     }
@@ -56,6 +60,7 @@ fn identify(table: &KeyTable, request: &Request) -> Result<Authenticated, Refusa
         access.and_then(|access| Some((access, access.session()?))).ok_or(refusal)?;
     Ok(Authenticated {
         caller: access.caller.clone(),
+        rights: access.rights.clone(),
         session: session.clone(),
         key: String::from_utf8_lossy(access.key()).into(),
         is_token_request,

@@ -9,8 +9,10 @@ mod fair_share;
 mod headers;
 mod pace_upload;
 mod probes;
+mod rate;
 mod request_line;
 mod retry_memory;
+mod rights;
 mod silence_timeout;
 mod token_endpoint;
 
@@ -24,8 +26,10 @@ pub use self::{
     headers::RewriteHeaders,
     pace_upload::pace_upload,
     probes::Probes,
+    rate::check_rate,
     request_line::{check_method, keep_only_path},
     retry_memory::RetryMemory,
+    rights::check_rights,
     silence_timeout::SilenceTimeout,
     token_endpoint::TokenEndpoint,
 };

@@ -1,8 +1,11 @@
 //! Tells the operator what a reload changed, and warns once of each risky setting.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
-use crate::serve::workspaces::{KeyTable, Workspace};
+use crate::{
+    config::Key,
+    serve::workspaces::{KeyTable, Workspace},
+};
 
 /// At the start `old` is empty, and only the warnings are logged.
 pub fn log(old: &KeyTable, new: &KeyTable) {
@@ -13,7 +16,7 @@ pub fn log(old: &KeyTable, new: &KeyTable) {
             None if old.workspaces.is_empty() => {}
             None => tracing::info!("workspace `{name}`: added"),
         }
-        warn_of_new_risks(before.map(|it| &**it), workspace);
+        warn_of_new_risks(before.map(Arc::as_ref), workspace);
     }
     for name in old.workspaces.keys().filter(|name| !new.workspaces.contains_key(*name)) {
         tracing::info!("workspace `{name}`: removed");
@@ -22,12 +25,22 @@ pub fn log(old: &KeyTable, new: &KeyTable) {
 
 fn log_changes(before: &Workspace, after: &Workspace) {
     let (old, new) = (&before.current, &after.current);
-    let log = |change: &str| tracing::info!("{}", new.session.definition.about(change));
+    let log = |change: &str| tracing::info!("{}", new.definition.about(change));
+    if !old.is_available() {
+        if new.is_available() {
+            log("it is served now");
+        }
+        return;
+    }
     if before.has_finished_handover() {
         log("the new secret or URL has a token, and the old credentials no longer work");
     }
     if old.session.account != new.session.account {
         log(match after.outgoing() {
+            Some(old) if old.credentials.default_key_is_replaced_in(&new.credentials) => {
+                "the secret or its URL changed; until it has a token the old secret works, but \
+                 neither the old nor the new `default` key does"
+            }
             Some(_) => {
                 "the secret or its URL changed; the old credentials work until it has a token"
             }
@@ -37,18 +50,28 @@ fn log_changes(before: &Workspace, after: &Workspace) {
         log("the settings changed");
     }
     let (old_keys, new_keys) = (&old.credentials.keys, &new.credentials.keys);
-    for key in new_keys.iter().filter(|key| !key.is_derived && !old_keys.contains(key)) {
-        log(&format!("the key `{}` was added or changed", key.name));
-    }
-    for key in old_keys.iter().filter(|key| new_keys.iter().all(|it| it.name != key.name)) {
-        log(&format!("the key `{}` was removed", key.name));
+    let names: BTreeSet<_> = old_keys.iter().chain(new_keys).map(|key| &key.name).collect();
+    for name in names {
+        let set_values = |keys: &[Key]| {
+            Vec::from_iter(keys.iter().filter(|key| key.name == *name && !key.is_derived).cloned())
+        };
+        if new_keys.iter().all(|key| key.name != *name) {
+            log(&format!("the key `{name}` was removed"));
+        } else if set_values(old_keys) != set_values(new_keys) {
+            log(&format!("the key `{name}` was added or changed"));
+        } else if old.definition.rights_of(name) != new.definition.rights_of(name) {
+            log(&format!("the rights of the key `{name}` changed"));
+        }
     }
 }
 
 fn warn_of_new_risks(before: Option<&Workspace>, after: &Workspace) {
-    let definition = &after.current.session.definition;
-    let has_no_store =
-        |it: &Workspace| definition.has_secret() && !it.current.session.tokens.has_shared_store();
+    let definition = &after.current.definition;
+    let has_no_store = |Workspace { current, .. }: &Workspace| {
+        current.is_available()
+            && definition.has_secret()
+            && !current.session.tokens.has_shared_store()
+    };
     if has_no_store(after) && !before.is_some_and(has_no_store) {
         let risk = format!(
             "{} is not set: this gateway must be the secret's only user, and each restart costs a \
@@ -57,9 +80,9 @@ fn warn_of_new_risks(before: Option<&Workspace>, after: &Workspace) {
         );
         tracing::warn!("{}", definition.about(risk));
     }
-    let is_new = |key: &&_| before.is_none_or(|it| !it.current.credentials.keys.contains(key));
-    let new_keys = after.current.credentials.keys.iter().filter(is_new);
-    for weakness in new_keys.filter_map(|key| key.weakness(definition)) {
-        tracing::warn!("{}", definition.about(weakness));
+    let doubts = |workspace: &Workspace| workspace.current.credentials.doubts(definition);
+    let known = before.map(doubts).unwrap_or_default();
+    for doubt in doubts(after).into_iter().filter(|doubt| !known.contains(doubt)) {
+        tracing::warn!("{}", definition.about(doubt));
     }
 }

@@ -1,64 +1,74 @@
 //! Builds the gateway's [`KeyTable`] from the configuration, at the start and for each reload.
 //!
-//! A reload keeps the session of every workspace whose settings and secret are unchanged, so it
-//! costs no token and no connection. It takes effect whole or not at all. Loading reads files, and
-//! so runs on a thread of its own; the [`Reloader`](super::Reloader) decides when.
+//! Each workspace is loaded by itself, so that one company's mistake holds up no other's change. A
+//! workspace that cannot be loaded keeps its last good configuration, less the keys that have been
+//! revoked since. If it never had one, it is unavailable.
+//!
+//! Loading reads files, and so runs on a thread of its own; the [`Reloader`](super::Reloader) decides
+//! when.
 
-use std::{
-    collections::HashMap,
-    net::{IpAddr, SocketAddr},
-    path::PathBuf,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
-use clear_auth::{ConnectionPool, Token};
-use http::Uri;
-
+use super::generations::{Fault, Generations, Reusable};
 use crate::{
-    config::{self, Credentials, Definition, Files, Owners, Stores},
+    config::{self, Definition, Files, Key, Owners, Stores},
     failure::Failure,
     serve::{
         options::Options,
-        workspaces::{Account, Generation, KeyTable, Session, Workspace},
+        workspaces::{Generation, KeyTable, Workspace},
     },
 };
 
+/// Programs are shown why their workspace is unavailable, and must not learn another's name.
+const CLASH: &str = "one of its credentials is in use twice; the gateway's log says where";
+
 pub struct Loader {
     pub files: Files,
-    config: Option<PathBuf>,
-    listen: SocketAddr,
-    /// The connections to Clear, which all workspaces share.
-    pool: ConnectionPool,
-    /// The last configuration that could be loaded.
-    definitions: Vec<Definition>,
-    /// The account that each configured `access_token` was first seen with. When the secret or the URL
-    /// changes and that setting stays, the new account must not start with the old one's token.
-    initial_token_owners: HashMap<String, Account>,
+    path: Option<PathBuf>,
+    generations: Generations,
+    /// From the last config file that could be used.
+    definitions: Vec<Arc<Definition>>,
+    warnings: Vec<String>,
 }
 
-/// What a load can take over from the table that are in use.
-struct Reusable<'a> {
-    table: &'a KeyTable,
-    by_account: HashMap<&'a Account, &'a Session>,
-    stores: Stores,
+/// One pass over the definitions.
+struct Load<'a> {
+    old: &'a KeyTable,
+    /// The old workspaces whose names are gone. Each was removed or renamed.
+    unnamed: Vec<&'a Generation>,
+    loaded: BTreeMap<String, Generation>,
+    failures: Vec<(Failure, Consequence)>,
 }
+
+type Consequence = &'static str;
+pub(super) const LAST_GOOD: Consequence = "the last good configuration stays in use";
+const UNAVAILABLE: Consequence = "the workspace is not served";
 
 impl Loader {
     pub fn new(options: &Options) -> Self {
         Self {
             files: Files::default(),
-            config: options.config.clone(),
-            listen: options.listen,
-            pool: ConnectionPool::new(),
+            path: options.config.clone(),
+            generations: Generations::new(options),
             definitions: Vec::new(),
-            initial_token_owners: HashMap::new(),
+            warnings: Vec::new(),
         }
     }
 
+    /// Fails if the config file as a whole is unusable, or no workspace can be served. Other problems
+    /// are added to those of the [`files`](Self::files).
     pub fn load(&mut self, old: &KeyTable) -> Result<KeyTable, Failure> {
-        let definitions = config::load(self.config.as_deref(), &mut self.files)?;
+        let config = config::load(self.path.as_deref(), &mut self.files)?;
+        if self.path.is_none() && old.workspaces.is_empty() {
+            // The load would find the same mistakes, but call them by their names in a config file.
+            config.workspaces[0].manager(&mut Stores::default(), |builder| builder)?;
+        }
+        let definitions: Vec<_> = config.workspaces.into_iter().map(Arc::new).collect();
         let table = self.table(&definitions, old)?;
-        self.definitions = definitions;
+        for warning in config.warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+        (self.definitions, self.warnings) = (definitions, config.warnings);
         self.files.forget_unread();
         Ok(table)
     }
@@ -68,102 +78,169 @@ impl Loader {
         self.table(&self.definitions.clone(), old)
     }
 
-    fn table(&mut self, definitions: &[Definition], old: &KeyTable) -> Result<KeyTable, Failure> {
-        let (mut reusable, mut owners) = (Reusable::from(old), Owners::default());
-        let mut generations = Vec::with_capacity(definitions.len());
+    fn table(
+        &mut self,
+        definitions: &[Arc<Definition>],
+        old: &KeyTable,
+    ) -> Result<KeyTable, Failure> {
+        let (mut load, mut reusable) = (Load::new(definitions, old), Reusable::from(old));
         for definition in definitions {
-            let generation = self.generation(definition, &mut reusable).and_then(|generation| {
-                owners.claim(definition, &generation.credentials)?;
-                Ok(generation)
-            });
-            generations.push(generation.map_err(|failure| definition.locate(failure))?);
+            match self.generations.load(definition, &mut reusable, &mut self.files) {
+                Ok(generation) => load.add(generation),
+                // Whoever starts a gateway on a wrong config file should learn of it at once.
+                Err(Fault::Settings(failure)) if old.workspaces.is_empty() => return Err(failure),
+                Err(fault) => self.stand_in(definition, fault, &mut load, &mut reusable)?,
+            }
         }
+        let owners = load.settle_clashes(&mut self.files)?;
+        self.generations.finish_load();
 
-        let handovers =
-            Vec::from_iter(old.workspaces.values().filter(|it| it.outgoing().is_some()));
-        let workspace = |current: Generation| {
-            let name = current.session.definition.name.as_str();
+        let serves_none = !load.loaded.values().any(Generation::is_available);
+        let fatal = serves_none.then(|| load.failures.remove(0).0);
+        let problems = load.failures.iter();
+        let problems =
+            problems.map(|(failure, consequence)| format!("{}; {consequence}", failure.message));
+        self.files.problems.extend(problems);
+        fatal.map_or_else(|| Ok(load.into_table(&owners)), Err)
+    }
+
+    /// Does the best that can be done for a workspace whose definition cannot be loaded.
+    fn stand_in(
+        &mut self,
+        definition: &Arc<Definition>,
+        fault: Fault,
+        load: &mut Load<'_>,
+        reusable: &mut Reusable<'_>,
+    ) -> Result<(), Failure> {
+        let Some(last_good) = load.last_good(definition) else {
+            if let Fault::File(failure) = &fault {
+                let mut credentials = config::Credentials::default();
+                // The keys that can be read tell their programs why there is no service.
+                let _ = credentials.read_keys(definition, &mut self.files);
+                load.add(Generation::unavailable(definition, credentials.keys, &failure.message)?);
+            }
+            load.failures.push((fault.into(), UNAVAILABLE));
+            return Ok(());
+        };
+        let stand_in = Arc::new(last_good.definition.standing_in_for(definition));
+        let generation = self.generations.load(&stand_in, reusable, &mut self.files);
+        load.add(generation.unwrap_or_else(|_| last_good.with_keys_of(stand_in, &mut self.files)));
+        load.failures.push((fault.into(), LAST_GOOD));
+        Ok(())
+    }
+}
+
+impl<'a> Load<'a> {
+    fn new(definitions: &[Arc<Definition>], old: &'a KeyTable) -> Self {
+        let is_named = |name: &str| {
+            definitions.binary_search_by_key(&name, |definition| &definition.name).is_ok()
+        };
+        let unnamed = old.workspaces.values().filter(|workspace| !is_named(workspace.name()));
+        let unnamed = unnamed.map(|workspace| &workspace.current).collect();
+        Self { old, unnamed, loaded: BTreeMap::new(), failures: Vec::new() }
+    }
+
+    fn add(&mut self, generation: Generation) {
+        self.loaded.insert(generation.definition.name.clone(), generation);
+    }
+
+    /// What has served this workspace until now, under this name or another.
+    fn last_good(&self, definition: &Definition) -> Option<&'a Generation> {
+        let same_name =
+            self.old.workspaces.get(&definition.name).map(|workspace| &workspace.current);
+        let renamed = self.unnamed.iter().copied();
+        let renamed = renamed.filter(|old| old.definition.shares_a_credential_with(definition));
+        same_name.into_iter().chain(renamed).find(|old| old.is_available())
+    }
+
+    /// Leaves each credential with one use. It stays where it already was, and goes nowhere new, since
+    /// there is no telling which of two places was meant.
+    ///
+    /// Undoing one change brings back old values, which another change may have taken. So this repeats,
+    /// and ends at the latest with every value where it was in the old table.
+    fn settle_clashes(&mut self, files: &mut Files) -> Result<Owners, Failure> {
+        loop {
+            let mut owners = Owners::default();
+            for generation in self.loaded.values() {
+                owners.add(&generation.definition, &generation.credentials);
+            }
+            let mut undone = Vec::new();
+            for (name, generation) in &self.loaded {
+                let old = self.old.workspaces.get(name).map(|old| &old.current.credentials);
+                let mut clashes = owners.clashes(&generation.definition, &generation.credentials);
+                clashes.retain(|clash| !old.is_some_and(|old| clash.was_in(old)));
+                let Some(first) = clashes.first() else { continue };
+                let failure = generation.definition.locate(first.failure.clone());
+                let keys = clashes.iter().filter_map(|clash| clash.key).collect::<Vec<_>>();
+                let is_about_keys = keys.len() == clashes.len();
+                undone.push((
+                    name.clone(),
+                    failure,
+                    self.undo(generation, &keys, is_about_keys, files)?,
+                ));
+            }
+            if undone.is_empty() {
+                return Ok(owners);
+            }
+            undone.iter().for_each(|(name, ..)| drop(self.loaded.remove(name)));
+            for (_, failure, generation) in undone {
+                self.failures.push((
+                    failure,
+                    if generation.is_available() { LAST_GOOD } else { UNAVAILABLE },
+                ));
+                self.add(generation);
+            }
+        }
+    }
+
+    /// `new`, without the change that made its `keys` or its secret clash.
+    fn undo(
+        &self,
+        new: &Generation,
+        keys: &[&Key],
+        is_about_keys: bool,
+        files: &mut Files,
+    ) -> Result<Generation, Failure> {
+        let is_spared = |key: &&Key| keys.iter().all(|clashing| clashing.name != key.name);
+        let spared = new.credentials.keys.iter().filter(is_spared).cloned();
+        let Some(old) = self.last_good(&new.definition) else {
+            let spared = spared.filter(|key| !key.is_derived).collect();
+            return Generation::unavailable(&new.definition, spared, CLASH);
+        };
+        // Where only a file's contents are at fault, the workspace's other changes can stand.
+        let has_same_file = |key: &&Key| {
+            key.is_derived
+                || old.definition.key_file(&key.name) == new.definition.key_file(&key.name)
+        };
+        let is_same = old.definition.name == new.definition.name
+            && old.session.account == new.session.account;
+        if !(is_about_keys && is_same && keys.iter().all(has_same_file)) {
+            return Ok(
+                old.with_keys_of(old.definition.standing_in_for(&new.definition).into(), files)
+            );
+        }
+        let mut generation = new.clone();
+        let restored = old.credentials.keys.iter().filter(|key| !is_spared(key)).cloned();
+        generation.credentials.keys = spared.chain(restored).collect();
+        Ok(generation)
+    }
+
+    fn into_table(self, owners: &Owners) -> KeyTable {
+        let old = &self.old.workspaces;
+        let handovers = Vec::from_iter(old.values().filter(|old| old.outgoing().is_some()));
+        let workspace = |(name, current): (String, Generation)| {
+            // A workspace that is renamed while its new secret has no token still needs its old one.
+            let account = &current.session.account;
+            let renamed =
+                || handovers.iter().copied().find(|old| old.current.session.account == *account);
+            let before = old.get(&name).or_else(renamed).map(|before| &**before);
             // An old secret that has moved to another workspace must stop serving this one at once.
             let is_still_ours = |previous: &&Generation| {
-                let owner = owners.workspace_of(&previous.session.account.credential);
-                owner.is_none_or(|owner| owner == name)
+                previous.is_available()
+                    && !owners.is_used_outside(&name, &previous.session.account.credential)
             };
-            // A workspace that is renamed while its new secret has no token still needs its old one.
-            let renamed = || {
-                handovers
-                    .iter()
-                    .copied()
-                    .find(|it| it.current.session.account == current.session.account)
-            };
-            let before = old.workspaces.get(name).or_else(renamed);
-            let previous = before.map(|it| it.serving()).filter(is_still_ours);
-            Workspace::new(current, previous)
+            Workspace::new(current, before.map(Workspace::serving).filter(is_still_ours), before)
         };
-        Ok(KeyTable::new(generations.into_iter().map(workspace).collect()))
+        KeyTable::new(self.loaded.into_iter().map(workspace).collect())
     }
-
-    fn generation(
-        &mut self,
-        definition: &Definition,
-        reusable: &mut Reusable<'_>,
-    ) -> Result<Generation, Failure> {
-        let mut credentials = Credentials::read(definition, &mut self.files)?;
-        let account = Account::of(definition, &credentials);
-        let configured_token = self.initial_token(&credentials, &account);
-        let session = match reusable.session(definition, &account) {
-            Some(session) => session,
-            None => {
-                // With the token that is already in use, even a move to a new store costs none.
-                let held = reusable.by_account.get(&account).and_then(|it| it.held_token());
-                let (token, stores) = (held.or(configured_token), &mut reusable.stores);
-                Arc::new(Session::new(definition, account, token, stores, &self.pool)?)
-            }
-        };
-        if leads_to(session.tokens.base_url(), self.listen) {
-            let setting = definition.label("base_url");
-            let problem = format!("{setting} is this gateway's own address; it must be Clear's");
-            return Err(Failure::usage(problem));
-        }
-        credentials.read_keys(definition, session.tokens.base_url(), &mut self.files)?;
-        credentials.require_key(definition)?;
-        Ok(Generation { session, credentials })
-    }
-
-    fn initial_token(&mut self, credentials: &Credentials, account: &Account) -> Option<Token> {
-        let token = credentials.access_token.as_ref().filter(|_| credentials.secret.is_some())?;
-        let owner =
-            self.initial_token_owners.entry(token.clone()).or_insert_with(|| account.clone());
-        token.parse().ok().filter(|_| owner == account)
-    }
-}
-
-impl<'a> From<&'a KeyTable> for Reusable<'a> {
-    fn from(table: &'a KeyTable) -> Self {
-        let mut reusable = Self { table, by_account: HashMap::new(), stores: Stores::default() };
-        for session in table.workspaces.values().flat_map(|it| it.sessions()) {
-            reusable.by_account.insert(&session.account, session);
-            reusable.stores.add(&session.definition, &session.tokens);
-        }
-        reusable
-    }
-}
-
-impl Reusable<'_> {
-    fn session(&self, definition: &Definition, account: &Account) -> Option<Arc<Session>> {
-        let mut sessions = self.table.workspaces.get(&definition.name)?.sessions();
-        sessions
-            .find(|it| it.account == *account && it.definition.has_same_settings(definition))
-            .cloned()
-    }
-}
-
-/// Whether `url` leads back to `address`. The gateway and its programs read a variable of one name,
-/// so that is an easy mistake, and each request would then loop.
-fn leads_to(url: &str, address: SocketAddr) -> bool {
-    let Ok(url) = url.parse::<Uri>() else { return false };
-    let host = url.host().unwrap_or_default().replace("localhost", "127.0.0.1");
-    let is_ours = host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| {
-        ip == address.ip() || (ip.is_loopback() && address.ip().is_unspecified())
-    });
-    is_ours && url.port_u16() == Some(address.port())
 }

@@ -1,14 +1,16 @@
 //! Keeps the running gateway in step with its files.
 //!
 //! Once a second, [`Reloader`] looks at the config file, the secret and key files and the listener's
-//! certificate. After a change, or on SIGHUP, it has the [`Loader`] build new table and swaps them
+//! certificate. After a change, or on SIGHUP, it has the [`Loader`] build a new table and swaps it
 //! in. A file that cannot be used is logged, and what was loaded last stays in use.
 
 mod changes;
+mod generations;
 mod loader;
+mod store_trials;
 
 use std::{
-    collections::HashSet,
+    collections::BTreeSet,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
@@ -49,7 +51,10 @@ pub struct Reloader {
     sessions: Arc<OpenSessions>,
     recorder: Recorder,
     /// What the last reload could not use. Each problem is logged once.
-    problems: HashSet<String>,
+    problems: BTreeSet<String>,
+    /// Old tables that a request or a probe may still be reading. Were that the last reference, freeing
+    /// thousands of workspaces would fall to the serving thread and hold up every call.
+    retired: Vec<Arc<KeyTable>>,
 }
 
 /// The thread that a [`Reloader`] runs on. Dropping this ends it, after any poll under way.
@@ -68,10 +73,18 @@ impl Reloader {
         sessions: Arc<OpenSessions>,
         recorder: Recorder,
     ) -> Self {
-        Self { loader, certificate, table, sessions, recorder, problems: HashSet::new() }
+        Self {
+            loader,
+            certificate,
+            table,
+            sessions,
+            recorder,
+            problems: BTreeSet::new(),
+            retired: Vec::new(),
+        }
     }
 
-    /// Moves to a thread of its own and makes the first load, in which any problem is fatal.
+    /// Moves to a thread of its own and makes the first load, which fails if nothing can be served.
     ///
     /// On that thread, a slow or hung disk holds up no request. Tokio's pool would do that as well,
     /// but each of its threads would keep the memory of one whole reload.
@@ -96,8 +109,12 @@ impl Reloader {
     }
 
     fn load_first(&mut self) -> Result<(), Failure> {
-        let table = self.loader.load(&KeyTable::default())?;
-        self.certificate.iter().try_for_each(|it| it.load(&mut self.loader.files))?;
+        let table = self.loader.load(&KeyTable::default());
+        self.report_problems();
+        let table = table?;
+        self.certificate
+            .iter()
+            .try_for_each(|certificate| certificate.load(&mut self.loader.files))?;
         self.publish(table);
         self.set_gauge();
         Ok(())
@@ -112,7 +129,12 @@ impl Reloader {
         let is_due = is_hangup
             || self.wait_for_changes()
             || (may_retry && !self.problems.is_empty())
-            || self.table.load().workspaces.values().any(|it| it.has_finished_handover());
+            || self
+                .table
+                .load()
+                .workspaces
+                .values()
+                .any(|workspace| workspace.has_finished_handover());
         if is_due {
             self.reload();
         }
@@ -120,6 +142,7 @@ impl Reloader {
         if is_hangup && self.problems.is_empty() {
             tracing::info!("reloaded");
         }
+        self.retired.retain(|table| Arc::strong_count(table) > 1);
         self.sessions.close_unused();
         // At every poll, since a removed workspace's last calls may still record something.
         let table = self.table.load();
@@ -137,24 +160,29 @@ impl Reloader {
     }
 
     fn reload(&mut self) {
-        let (old, mut problems) = (self.table.load_full(), HashSet::new());
-        self.loader.files.start_over();
-        let mut report = |failure: &Failure| {
-            let problem = &failure.message;
-            problems.insert(format!("{problem}; the last good configuration stays in use"));
-        };
-        let loaded = self.loader.load(&old).inspect_err(&mut report);
-        if let Ok(table) = loaded.or_else(|_| self.loader.load_last_good(&old).inspect_err(report))
-        {
-            self.publish(table);
+        let (old, loader) = (self.table.load_full(), &mut self.loader);
+        loader.files.start_over();
+        let mut failures = Vec::new();
+        let loaded = loader.load(&old).or_else(|failure| {
+            failures.push(format!("{}; {}", failure.message, loader::LAST_GOOD));
+            loader.load_last_good(&old)
+        });
+        match loaded {
+            Ok(table) => self.publish(table),
+            Err(failure) => failures.push(format!("{}; {}", failure.message, loader::LAST_GOOD)),
         }
+        let files = &mut self.loader.files;
         if let Some(Err(failure)) =
-            self.certificate.as_ref().map(|it| it.load(&mut self.loader.files))
+            self.certificate.as_ref().map(|certificate| certificate.load(files))
         {
-            problems.insert(format!("{}; the last good certificate stays in use", failure.message));
+            failures.push(format!("{}; the last good certificate stays in use", failure.message));
         }
-        problems.extend(self.loader.files.problems.drain(..));
+        files.problems.extend(failures);
+        self.report_problems();
+    }
 
+    fn report_problems(&mut self) {
+        let problems: BTreeSet<_> = self.loader.files.problems.drain(..).collect();
         for problem in problems.difference(&self.problems) {
             tracing::warn!("{problem}");
         }
@@ -164,11 +192,12 @@ impl Reloader {
         self.problems = problems;
     }
 
-    fn publish(&self, table: KeyTable) {
+    fn publish(&mut self, table: KeyTable) {
         let new = Arc::new(table);
         let old = self.table.swap(new.clone());
         self.sessions.open(&old, &new);
         changes::log(&old, &new);
+        self.retired.push(old);
     }
 
     fn set_gauge(&self) {

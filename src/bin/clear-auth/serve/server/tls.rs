@@ -3,8 +3,10 @@
 //! New connections get the certificate that was loaded last. Open ones keep theirs.
 
 use std::{
+    ops::Range,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
+    time::{SystemTime, UNIX_EPOCH},
 };
 
 use rustls::{
@@ -12,9 +14,11 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 use tokio_rustls::TlsAcceptor;
+use x509_cert::der::Decode;
 
-use crate::{config::Files, failure::Failure, serve::options::Options};
+use crate::{config::Files, failure::Failure, report, serve::options::Options};
 
+const EXPIRY: &str = "clear_auth_gateway_certificate_expiry_timestamp_seconds";
 /// Far more than any chain or key.
 const MAX_FILE: u64 = 4 * 1024 * 1024;
 
@@ -30,6 +34,8 @@ struct Loaded {
     /// The contents of the two files.
     pem: (Vec<u8>, Vec<u8>),
     acceptor: TlsAcceptor,
+    /// `None` if the certificate's dates cannot be parsed.
+    validity: Option<Range<SystemTime>>,
 }
 
 impl Certificate {
@@ -40,7 +46,7 @@ impl Certificate {
     }
 
     /// Reads both files. If they are unusable or do not match, as halfway through a renewal, nothing
-    /// changes.
+    /// changes. Nor does a certificate that is out of date replace one that is not.
     pub fn load(&self, files: &mut Files) -> Result<(), Failure> {
         let mut read = |flag: &str, path: &Path| {
             let unreadable = |error| Failure::usage(format!("{flag} cannot be read: {error}"));
@@ -49,24 +55,51 @@ impl Certificate {
         let (chain, key) =
             (read("--tls-cert", &self.chain_file), read("--tls-key", &self.key_file));
         let pem = (chain?, key?);
-        let acceptor = acceptor(&pem.0, &pem.1)?;
+        let new = Loaded { acceptor: acceptor(&pem.0, &pem.1)?, validity: validity(&pem.0), pem };
 
         let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
-        match &*loaded {
+        match (&*loaded, new.date_problem()) {
             // The old acceptor is kept for its cache of sessions that clients can resume.
-            Some(old) if old.pem == pem => return Ok(()),
-            Some(_) => tracing::info!("the listener's certificate changed"),
-            None => {}
+            (Some(old), _) if old.pem == new.pem => return Ok(()),
+            (Some(old), Some(problem)) if old.date_problem().is_none() => {
+                return Err(Failure::usage(problem));
+            }
+            (_, Some(problem)) => tracing::warn!("{problem}, so programs will refuse to connect"),
+            (Some(_), None) => tracing::info!("the listener's certificate changed"),
+            (None, None) => {}
         }
-        *loaded = Some(Loaded { pem, acceptor });
+        if let Some(validity) = &new.validity {
+            metrics::gauge!(EXPIRY)
+                .set(validity.end.duration_since(UNIX_EPOCH).unwrap_or_default());
+        }
+        *loaded = Some(new);
         Ok(())
     }
 
     /// `None` only before the first load.
     pub fn acceptor(&self) -> Option<TlsAcceptor> {
         let loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
-        loaded.as_ref().map(|it| it.acceptor.clone())
+        loaded.as_ref().map(|loaded| loaded.acceptor.clone())
     }
+}
+
+impl Loaded {
+    fn date_problem(&self) -> Option<String> {
+        let (validity, now) = (self.validity.as_ref()?, SystemTime::now());
+        let (problem, date) = match now {
+            _ if now > validity.end => ("expired at", validity.end),
+            _ if now < validity.start => ("is not valid until", validity.start),
+            _ => return None,
+        };
+        Some(format!("the certificate in --tls-cert {problem} {}", report::time(Some(date))))
+    }
+}
+
+/// The dates of the chain's first certificate, which is the gateway's own.
+fn validity(chain: &[u8]) -> Option<Range<SystemTime>> {
+    let own = CertificateDer::from_pem_slice(chain).ok()?;
+    let dates = x509_cert::Certificate::from_der(&own).ok()?.tbs_certificate.validity;
+    Some(dates.not_before.to_system_time()..dates.not_after.to_system_time())
 }
 
 fn acceptor(chain: &[u8], key: &[u8]) -> Result<TlsAcceptor, Failure> {

@@ -11,8 +11,8 @@ use super::{stored_status::Freshness, workspace::Workspace};
 pub struct Health {
     /// The status of the session that serves the workspace.
     pub status: Status,
-    /// Why the store gave no status, if it had to be read.
-    store_failure: Option<String>,
+    /// Why there is no true status: the workspace is not loaded, or its store cannot be read.
+    failure: Option<(ErrorKind, String)>,
     /// The status of a new secret that has no token yet.
     new_secret: Option<Status>,
 }
@@ -20,39 +20,46 @@ pub struct Health {
 impl Health {
     pub async fn of(workspace: &Workspace, freshness: Freshness) -> Self {
         let session = &workspace.serving().session;
-        let (mut status, mut store_failure) = (session.tokens.status(), None);
-        if status.state() == State::Idle {
+        let mut status = session.tokens.status();
+        let mut failure = session.problem.clone().map(|problem| (ErrorKind::Config, problem));
+        if failure.is_none() && status.state() == State::Idle {
             match session.stored_status.get(&session.tokens, freshness).await {
                 Some(Ok(stored)) => status = stored,
-                Some(Err(error)) => store_failure = Some(error.to_string()),
-                None => store_failure = Some("the token store has not answered yet".to_owned()),
+                Some(Err(error)) => failure = Some((ErrorKind::Store, error.to_string())),
+                None => {
+                    failure =
+                        Some((ErrorKind::Store, "the token store has not answered yet".to_owned()))
+                }
             }
         }
         let new_secret = workspace.outgoing().map(|_| workspace.current.session.tokens.status());
-        Self { status, store_failure, new_secret }
+        Self { status, failure, new_secret }
     }
 
     /// A new secret's fault counts as `degraded`, so that the usual alert reports a typo.
     pub fn state(&self) -> State {
-        let new_secret_fails = self.new_secret.as_ref().is_some_and(|it| it.last_error().is_some());
+        let new_secret_fails =
+            self.new_secret.as_ref().is_some_and(|status| status.last_error().is_some());
         match self.status.state() {
-            _ if self.store_failure.is_some() => State::Unavailable,
+            _ if self.failure.is_some() => State::Unavailable,
             State::Unavailable => State::Unavailable,
             _ if new_secret_fails => State::Degraded,
             state => state,
         }
     }
 
+    /// Also true of a workspace that is not loaded, whose store is not even known.
     pub fn is_store_unreadable(&self) -> bool {
-        self.store_failure.is_some()
+        self.failure.is_some()
     }
 
     /// The library's form of a status, with the faults that only the gateway knows of.
     pub fn to_json(&self) -> Value {
         let mut json = json!(self.status);
         json["state"] = json!(self.state());
-        if let Some(message) = &self.store_failure {
-            json["last_error"] = json!({ "kind": ErrorKind::Store, "message": message, "status": null, "details": [] });
+        if let Some((kind, message)) = &self.failure {
+            json["last_error"] =
+                json!({ "kind": kind, "message": message, "status": null, "details": [] });
         }
         if let Some(new_secret) = &self.new_secret {
             json["new_secret"] = json!(new_secret);

@@ -4,6 +4,7 @@
 //! manager and the client for Clear.
 
 mod health;
+mod key_rights;
 mod open_sessions;
 mod session;
 mod shares;
@@ -14,6 +15,7 @@ mod workspace;
 
 pub use self::{
     health::Health,
+    key_rights::KeyRights,
     open_sessions::OpenSessions,
     session::{Account, REPLAY_LIMIT, Session},
     shares::{Share, Shares},

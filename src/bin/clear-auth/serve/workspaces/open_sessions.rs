@@ -30,10 +30,10 @@ struct State {
 impl OpenSessions {
     /// Takes in the sessions of `new` that `old` did not have.
     pub fn open(&self, old: &KeyTable, new: &KeyTable) {
-        let old_sessions = || old.workspaces.values().flat_map(|it| it.sessions());
+        let old_sessions = || old.workspaces.values().flat_map(|workspace| workspace.sessions());
         let known: HashSet<_> = old_sessions().map(Arc::as_ptr).collect();
-        let holding = old_sessions().filter(|it| it.holds_token());
-        let accounts_with_token: HashSet<_> = holding.map(|it| &it.account).collect();
+        let holding = old_sessions().filter(|session| session.holds_token());
+        let accounts_with_token: HashSet<_> = holding.map(|session| &session.account).collect();
 
         let mut state = self.state();
         if state.is_stopping {

@@ -13,7 +13,9 @@ use std::{
     time::Duration,
 };
 
-use clear_auth::{Builder, Client, ConnectionPool, Error, ErrorKind, State, Token, TokenManager};
+use clear_auth::{
+    Builder, Client, ConnectionPool, Error, ErrorKind, Secret, State, Token, TokenManager,
+};
 use futures_util::FutureExt;
 use tokio::task::AbortHandle;
 
@@ -37,6 +39,8 @@ pub struct Session {
     pub account: Account,
     pub tokens: TokenManager,
     pub stored_status: StoredStatus,
+    /// Why the workspace could not be loaded. Such a session never has a token.
+    pub problem: Option<String>,
     has_had_token: Arc<AtomicBool>,
     fetching: OnceLock<AbortHandle>,
 }
@@ -84,6 +88,26 @@ impl Session {
             // The only workspace has no other to clash with, so it rereads the file at a 401.
             definition.manager(stores, |builder| builder)?
         };
+        Self::with_manager(definition, account, tokens, pool)
+    }
+
+    pub fn unavailable(definition: &Definition, problem: &str) -> Result<Self, Failure> {
+        // A manager gives the status its usual form. Without a secret it requests nothing.
+        let secret = Secret::from_fn(|| async { Err("the workspace is not loaded") });
+        let tokens = TokenManager::builder("https://unavailable.invalid", secret)
+            .name(&definition.name)
+            .build()?;
+        let account = Account::of(definition, &Credentials::default());
+        let session = Self::with_manager(definition, account, tokens, &ConnectionPool::new())?;
+        Ok(Self { problem: Some(problem.to_owned()), ..session })
+    }
+
+    fn with_manager(
+        definition: &Definition,
+        account: Account,
+        tokens: TokenManager,
+        pool: &ConnectionPool,
+    ) -> Result<Self, Failure> {
         let client = tokens.client_builder().pool(pool.clone()).no_user_agent();
         Ok(Self {
             client: client.replay_limit(REPLAY_LIMIT).build()?,
@@ -91,6 +115,7 @@ impl Session {
             account,
             tokens,
             stored_status: StoredStatus::default(),
+            problem: None,
             has_had_token: Arc::default(),
             lacked_token: false.into(),
             fetching: OnceLock::new(),

@@ -14,11 +14,12 @@ use arc_swap::ArcSwap;
 use constant_time_eq::constant_time_eq;
 
 use super::{
+    key_rights::KeyRights,
     session::Session,
     token_path::TokenPaths,
     workspace::{Binding, Workspace},
 };
-use crate::config::{Credentials, Key};
+use crate::config::Key;
 
 /// The table that is in use.
 pub type SharedTable = Arc<ArcSwap<KeyTable>>;
@@ -40,6 +41,7 @@ pub struct KeyTable {
 pub struct Access {
     pub workspace: Arc<Workspace>,
     pub caller: Arc<Caller>,
+    pub rights: Arc<KeyRights>,
     key: Credential,
     binding: Binding,
 }
@@ -62,14 +64,17 @@ impl KeyTable {
         let workspaces: Vec<_> = workspaces.into_iter().map(Arc::new).collect();
         let mut table = Self::default();
         // The old keys go first, so that any which are still configured are overwritten.
-        workspaces.iter().for_each(|it| table.add_old_credentials(it));
-        workspaces.iter().for_each(|it| table.add_current_credentials(it));
+        workspaces.iter().for_each(|workspace| table.add_old_credentials(workspace));
+        workspaces.iter().for_each(|workspace| table.add_current_credentials(workspace));
         table.index_for_log(&workspaces);
 
-        let sessions = workspaces.iter().flat_map(|it| it.sessions());
+        let sessions = workspaces.iter().flat_map(|workspace| workspace.sessions());
         table.token_paths =
-            TokenPaths::new(sessions.filter_map(|it| it.definition.text("token_url")));
-        table.workspaces = workspaces.into_iter().map(|it| (it.name().to_owned(), it)).collect();
+            TokenPaths::new(sessions.filter_map(|session| session.definition.text("token_url")));
+        table.workspaces = workspaces
+            .into_iter()
+            .map(|workspace| (workspace.name().to_owned(), workspace))
+            .collect();
         table
     }
 
@@ -98,9 +103,10 @@ impl KeyTable {
 
     fn add_current_credentials(&mut self, workspace: &Arc<Workspace>) {
         let current = &workspace.current.credentials;
-        let old = workspace.outgoing().map(|it| &it.credentials);
+        let old = workspace.outgoing().map(|outgoing| &outgoing.credentials);
         for key in &current.keys {
-            let is_kept = old.is_some_and(|old| old.keys.iter().any(|it| it.value == key.value));
+            let is_kept =
+                old.is_some_and(|old| old.keys.iter().any(|kept| kept.value == key.value));
             let binding = if is_kept { Binding::Kept } else { Binding::New };
             self.add_key(Access::new(workspace, key, binding));
         }
@@ -111,13 +117,15 @@ impl KeyTable {
     }
 
     fn add_old_credentials(&mut self, workspace: &Arc<Workspace>) {
-        let Some(old) = workspace.outgoing().map(|it| &it.credentials) else { return };
-        let Some(key) = still_valid_default_key(old, &workspace.current.credentials) else {
-            return;
-        };
-        let access = Access::new(workspace, key, Binding::Old);
-        self.by_old_secret
-            .extend(old.secret.iter().map(|it| (it.as_bytes().into(), access.clone())));
+        let Some(old) = workspace.outgoing().map(|outgoing| &outgoing.credentials) else { return };
+        let (Some(secret), Some(old_key)) = (&old.secret, old.default_key()) else { return };
+        let current = &workspace.current.credentials;
+        // The old key may have leaked, and the new one may be another company's.
+        let interim_key = old.default_key_is_replaced_in(current).then(|| {
+            Key::derive(secret, current.default_key().map_or("", |new_key| &new_key.value))
+        });
+        let access = Access::new(workspace, interim_key.as_ref().unwrap_or(old_key), Binding::Old);
+        self.by_old_secret.insert(secret.as_bytes().into(), access.clone());
         self.add_key(access);
     }
 
@@ -126,10 +134,15 @@ impl KeyTable {
     }
 
     fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
-        let generations =
-            workspaces.iter().flat_map(|it| it.outgoing().into_iter().chain([&it.current]));
-        let values: Vec<&str> = generations.flat_map(|it| it.credentials.values()).collect();
-        self.shortest = values.iter().map(|it| it.len()).min().unwrap_or_default();
+        let generations = workspaces
+            .iter()
+            .flat_map(|workspace| workspace.outgoing().into_iter().chain([&workspace.current]));
+        let mut values: Vec<&str> =
+            generations.flat_map(|generation| generation.credentials.values()).collect();
+        values.extend(
+            self.by_old_secret.values().filter_map(|old| std::str::from_utf8(old.key()).ok()),
+        );
+        self.shortest = values.iter().map(|value| value.len()).min().unwrap_or_default();
         for value in values.into_iter().map(str::as_bytes) {
             let ending = value[value.len() - self.shortest..].to_vec();
             self.by_ending.entry(ending).or_default().push(value.to_vec());
@@ -137,25 +150,16 @@ impl KeyTable {
     }
 }
 
-/// The old secret's key, unless the user has set another in its place.
-fn still_valid_default_key<'a>(old: &'a Credentials, current: &Credentials) -> Option<&'a Key> {
-    let is_replaced = |old: &Key| match current.default_key() {
-        Some(new) if new.value == old.value => false,
-        Some(new) => !(old.is_derived && new.is_derived),
-        None => !old.is_derived,
-    };
-    old.default_key().filter(|key| !is_replaced(key))
-}
-
 impl Access {
     fn new(workspace: &Arc<Workspace>, key: &Key, binding: Binding) -> Self {
         let caller = Caller {
             workspace: workspace.name().into(),
             key: key.name.as_str().into(),
-            is_named: workspace.current.session.definition.is_from_file(),
+            is_named: workspace.current.definition.is_from_file(),
         };
-        let key = key.value.as_bytes().into();
-        Self { workspace: workspace.clone(), key, caller: Arc::new(caller), binding }
+        let (rights, key) =
+            (workspace.rights[&key.name].clone(), Credential(key.value.clone().into()));
+        Self { workspace: workspace.clone(), key, caller: Arc::new(caller), rights, binding }
     }
 
     /// `None` for an old credential, once the new secret has a token.

@@ -9,24 +9,32 @@
 //! | keys that were set before the change, and still are | old session | new session |
 //! | the old secret and its derived key | old session | refused |
 //!
-//! A key that was removed or changed is refused at once, because it may have leaked. A new token
-//! URL is handed over in the same way as a new secret.
+//! A key that was removed or changed is refused at once, because it may have leaked. If that is
+//! the `default` key, the old secret is exchanged for a key that lasts only as long as the handover.
+//! A new token URL is handed over in the same way as a new secret.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
-use super::session::Session;
-use crate::config::Credentials;
+use super::{key_rights::KeyRights, session::Session};
+use crate::{
+    config::{Credentials, Definition, Files, Key},
+    failure::Failure,
+};
 
 pub struct Workspace {
     /// What the configuration says now.
     pub current: Generation,
     /// What was in use when the secret changed.
     previous: Option<Generation>,
+    /// By the key's name.
+    pub(super) rights: BTreeMap<String, Arc<KeyRights>>,
 }
 
 /// A session, and the credentials that were configured with it.
 #[derive(Clone)]
 pub struct Generation {
+    /// As it was written. The session's own may be older, and name other keys.
+    pub definition: Arc<Definition>,
     pub session: Arc<Session>,
     pub credentials: Credentials,
 }
@@ -39,15 +47,56 @@ pub enum Binding {
     Old,
 }
 
+impl Generation {
+    /// Stands for a workspace that could not be loaded, so that the status and its programs are told why.
+    pub fn unavailable(
+        definition: &Arc<Definition>,
+        keys: Vec<Key>,
+        problem: &str,
+    ) -> Result<Self, Failure> {
+        let session = Arc::new(Session::unavailable(definition, problem)?);
+        Ok(Self {
+            definition: definition.clone(),
+            session,
+            credentials: Credentials { keys, ..Credentials::default() },
+        })
+    }
+
+    pub fn is_available(&self) -> bool {
+        self.session.problem.is_none()
+    }
+
+    /// This session and secret, with whichever keys of `definition` can be read now.
+    pub fn with_keys_of(&self, definition: Arc<Definition>, files: &mut Files) -> Self {
+        let mut credentials = self.credentials.clone();
+        if credentials.read_keys(&definition, files).is_ok() {
+            credentials.derive_key(self.session.tokens.base_url());
+        }
+        Self { definition, session: self.session.clone(), credentials }
+    }
+}
+
 impl Workspace {
-    /// `previous` is what served the workspace until now.
-    pub fn new(current: Generation, previous: Option<&Generation>) -> Self {
-        let previous = previous.filter(|it| it.session.account != current.session.account);
-        Self { previous: previous.cloned(), current }
+    /// `previous` is what served the workspace until now. The counts of calls go on from `before`.
+    pub fn new(current: Generation, previous: Option<&Generation>, before: Option<&Self>) -> Self {
+        let previous =
+            previous.filter(|previous| previous.session.account != current.session.account);
+        let mut rights = BTreeMap::new();
+        // The current rights come last, and so win.
+        for Generation { definition, credentials, .. } in previous.into_iter().chain([&current]) {
+            for Key { name, .. } in &credentials.keys {
+                let counted = before.and_then(|before| before.rights.get(name)).map(Arc::as_ref);
+                rights.insert(
+                    name.clone(),
+                    KeyRights::new(definition.rights_of(name), counted).into(),
+                );
+            }
+        }
+        Self { previous: previous.cloned(), current, rights }
     }
 
     pub fn name(&self) -> &str {
-        &self.current.session.definition.name
+        &self.current.definition.name
     }
 
     /// The old generation, for as long as the new secret has no token.
@@ -66,7 +115,7 @@ impl Workspace {
     }
 
     pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
-        [&self.current].into_iter().chain(&self.previous).map(|it| &it.session)
+        [&self.current].into_iter().chain(&self.previous).map(|generation| &generation.session)
     }
 
     /// All credentials switch at the same moment. Otherwise a program could show the new secret,
