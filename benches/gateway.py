@@ -1,27 +1,35 @@
 #!/usr/bin/env python3
-"""Compares `clear-auth serve` with nginx setting a fixed header, and with itself for many workspaces.
-
-It needs Linux, nginx and wrk.
+"""Measures `clear-auth serve`, with servers and load of its own on loopback. It needs Linux, nginx, wrk and openssl.
 
     cargo install --locked --features cli --path . --root target
     benches/gateway.py target/bin/clear-auth
 
-All proxy to one upstream (another nginx) over kept connections, and write a log line for each
-request to a file. A shared machine's speed can change by half within a second, so the two sides
-take turns ten times a second, and each round yields its own ratio.
+nginx       its speed beside nginx setting a fixed header
+workspaces  its speed with many workspaces beside its speed with one
+neighbour   a quiet company's calls, alone and beside a company in trouble
+memory      its peak memory at the default limits, under the worst traffic that we know
+scrape      what a scrape costs, and how long a call waits during scrapes and reloads
+
+Clear is played by another nginx, and every request is logged to a file. A shared machine's speed can
+change by half within a second, so the sides of a comparison take turns, and each round yields its own ratio.
 """
 
 import argparse
+import asyncio
 import contextlib
+import itertools
 import os
 import re
+import resource
 import select
 import signal
 import socket
+import ssl
 import statistics
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import NamedTuple
@@ -31,7 +39,7 @@ SECRET = "s" * 90
 TOKEN = "t" * 96
 PATH = "/integration/v1/config/get"
 TURN_SECONDS = 0.1
-IDLE_SECONDS = 10
+MIB = 1024 * 1024
 
 NGINX = """
 daemon off; worker_processes {workers}; pid {name}.pid; error_log stderr;
@@ -76,6 +84,7 @@ class Proxy(NamedTuple):
     process: subprocess.Popen
     port: int
     wrk_flags: tuple = ("-H", f"x-cleartax-auth-token: {KEY}")
+    config: Path = None
 
 
 def free_port():
@@ -109,14 +118,8 @@ def cpu_seconds(pid):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_seconds, workers))
 
 
-def idle_cpu_share(pid):
-    before = cpu_seconds(pid)
-    time.sleep(IDLE_SECONDS)
-    return (cpu_seconds(pid) - before) / IDLE_SECONDS
-
-
-def resident_mib(pid):
-    return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+def resident_mib(pid, field="VmRSS"):
+    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
 
 
 @contextlib.contextmanager
@@ -128,23 +131,38 @@ def gateway(command, log, flags=(), **variables):
 
 
 @contextlib.contextmanager
-def group(command, folder, base_url, count):
-    """A gateway with `count` workspaces, each with its own secret, token and key."""
-    folder.mkdir()
-    config = f"base_url = '{base_url}'\ntoken_store = 'store'\n"
-    for number in range(1, count + 1):
-        (folder / f"{number}.secret").write_text(f"{SECRET}{number}")
-        (folder / f"{number}.key").write_text(f"{number:072}")
-        config += f"[workspaces.w{number:04}]\nclient_secret_file = '{number}.secret'\n"
-        config += f"key_files = {{ erp = '{number}.key' }}\n"
-    (folder / "clear.toml").write_text(config)
-    (folder / "keys.lua").write_text(EACH_KEY.format(count=count))
-    with gateway(command, folder / "log", ["--config", folder / "clear.toml"]) as proxy:
-        for number in range(1, count + 1):
-            with contextlib.closing(HTTPConnection("127.0.0.1", proxy.port)) as connection:
-                connection.request("GET", PATH, headers={"x-cleartax-auth-token": f"{number:072}"})
-                assert connection.getresponse().status == 200
-        yield proxy._replace(wrk_flags=("-s", folder / "keys.lua"))
+def group(command, upstream, base_ports, flags=()):
+    """A gateway with a workspace for each port, numbered from 1. All get their tokens from `upstream`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        config = f"token_url = 'http://127.0.0.1:{upstream}/integration/v1/authz/token'\ntoken_store = 'store'\n"
+        for number, port in enumerate(base_ports, 1):
+            (folder / f"{number}.secret").write_text(f"{SECRET}{number}")
+            (folder / f"{number}.key").write_text(key(number))
+            config += f"[workspaces.w{number:05}]\nbase_url = 'http://127.0.0.1:{port}'\n"
+            config += f"client_secret_file = '{number}.secret'\nkey_files = {{ erp = '{number}.key' }}\n"
+        (folder / "clear.toml").write_text(config)
+        (folder / "keys.lua").write_text(EACH_KEY.format(count=len(base_ports)))
+        with gateway(command, folder / "log", ["--config", folder / "clear.toml", *flags]) as proxy:
+            yield proxy._replace(wrk_flags=("-s", folder / "keys.lua"), config=folder / "clear.toml")
+
+
+def key(number):
+    return f"{number:072}"
+
+
+def get(port, path=PATH, number=1):
+    """Makes a call on a new connection. Gives its time in milliseconds, and its body or None if it failed."""
+    start, body = time.monotonic(), None
+    with contextlib.suppress(OSError), contextlib.closing(HTTPConnection("127.0.0.1", port)) as connection:
+        connection.request("GET", path, headers={"x-cleartax-auth-token": key(number)})
+        answer = connection.getresponse()
+        body = answer.read() if answer.status == 200 else None
+    return (time.monotonic() - start) * 1000, body
+
+
+def use_each(proxy, count):
+    assert all(get(proxy.port, number=number)[1] for number in range(1, count + 1))
 
 
 @contextlib.contextmanager
@@ -208,8 +226,6 @@ def compare(title, subject, baseline, options):
             f"  {label:<18} {statistics.median(ours):.1f} against {statistics.median(theirs):.1f},"
             f" ratio {statistics.median(ratios):.3f} ({min(ratios):.2f} to {max(ratios):.2f})"
         )
-    share = idle_cpu_share(subject.process.pid)
-    print(f"  idle after load    {resident_mib(subject.process.pid):.1f} MiB, {share:.1%} of a core")
 
 
 def against_nginx(folder, upstream, options):
@@ -227,32 +243,178 @@ def against_nginx(folder, upstream, options):
             compare("The gateway against nginx", ours, Proxy(theirs, port), options)
 
 
-def against_one_workspace(folder, upstream, options):
-    base_url, count = f"http://127.0.0.1:{upstream}", options.workspaces
-    with group(options.command, folder / "many", base_url, count) as many:
-        with group(options.command, folder / "one", base_url, 1) as one:
-            if options.busy == "one":
-                many = many._replace(wrk_flags=one.wrk_flags)
-            compare(f"{count} workspaces, with {options.busy} in use, against one", many, one, options)
+def against_one_workspace(_folder, upstream, options):
+    count = options.workspaces
+    with group(options.command, upstream, [upstream] * count) as many:
+        with group(options.command, upstream, [upstream]) as one:
+            use_each(many, count)
+            use_each(one, 1)
+            compare(f"{count} workspaces, all in use, against one", many, one, options)
+
+
+def quiet_calls(port, seconds):
+    """The first workspace's calls, 200 a second."""
+    calls, end = [], time.monotonic() + seconds
+    while time.monotonic() < end:
+        calls.append(get(port))
+        time.sleep(0.005)
+    times, failed = sorted(took for took, _ in calls), sum(body is None for _, body in calls)
+    return f"p99 {times[len(times) * 99 // 100]:.1f} ms, longest {times[-1]:.1f} ms, {failed} of {len(times)} failed"
+
+
+def quiet_calls_during(trouble, port, seconds):
+    """Repeats `trouble` meanwhile. The calls have a process of their own, so that it cannot delay them."""
+    with ProcessPoolExecutor(1) as pool:
+        calls = pool.submit(quiet_calls, port, seconds)
+        while not calls.done():
+            trouble()
+        return calls.result()
+
+
+def head(number, path, length=0, padding=0):
+    fields = f"x-cleartax-auth-token: {key(number)}\r\ncontent-length: {length}\r\nx-padding: {'p' * padding}"
+    return f"POST {path} HTTP/1.1\r\n{fields}\r\n\r\n".encode()
+
+
+def beside_a_neighbour(_folder, upstream, options):
+    print("A quiet company, whose neighbour opens 400 connections a second and keeps them")
+    troubles = {"alone": None, "Clear hangs": head(2, PATH), "leaked": head(3, PATH), "silent": b""}
+    for name, request in troubles.items():
+        with socket.create_server(("127.0.0.1", 0), backlog=4096) as hung, contextlib.ExitStack() as kept:
+            with group(options.command, upstream, [upstream, hung.getsockname()[1], upstream]) as proxy:
+
+                def trouble():
+                    if request is not None:
+                        kept.enter_context(socket.create_connection(("127.0.0.1", proxy.port))).sendall(request)
+                    time.sleep(1 / 400)
+
+                use_each(proxy, 1)
+                print(f"  {name:<12} {quiet_calls_during(trouble, proxy.port, 10)}")
+                proxy.process.kill()
+
+
+@contextlib.contextmanager
+def aborting(writer):
+    """Closing would wait for what is unsent."""
+    try:
+        yield
+    finally:
+        writer.transport.abort()
+
+
+async def troubled_clear(reader, writer):
+    """By the path: reads the body and hangs, reads nothing, or sends an endless answer."""
+    with contextlib.suppress(OSError, EOFError, asyncio.CancelledError), aborting(writer):
+        request = await reader.readuntil(b"\r\n\r\n")
+        if b"/download" in request:
+            writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: 1000000000000\r\n\r\n")
+            while True:
+                writer.write(bytes(MIB // 2))
+                await writer.drain()
+        if b"100-continue" in request:
+            writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        while b"/hang" in request and await reader.read(MIB):
+            pass
+        await asyncio.Future()
+
+
+async def send_and_never_read(port, tls, request, length):
+    with contextlib.suppress(OSError):
+        _, writer = await asyncio.open_connection("127.0.0.1", port, ssl=tls, limit=1024)
+        with aborting(writer):
+            writer.write(request)
+            for _ in range(length // (MIB // 16)):
+                writer.write(bytes(MIB // 16))
+                await writer.drain()
+            await asyncio.Future()
+
+
+async def peak_mib(command, upstream, flags, tls, kinds):
+    """Of a gateway that has 1,200 connections of these kinds from 8 workspaces, once it has stopped growing."""
+    async with await asyncio.start_server(troubled_clear, "127.0.0.1", 0, backlog=4096) as clear:
+        with group(command, upstream, [clear.sockets[0].getsockname()[1]] * 8, flags) as proxy:
+            programs = [
+                asyncio.create_task(send_and_never_read(proxy.port, tls, head(count % 8 + 1, path, length, 31000), length))
+                for count, (path, length) in zip(range(1200), itertools.cycle(kinds))
+            ]
+            peaks = [0]
+            while len(peaks) < 10 or peaks[-1] > peaks[-8] + 1:
+                await asyncio.sleep(1)
+                peaks.append(resident_mib(proxy.process.pid, "VmHWM"))
+            proxy.process.kill()
+            for program in programs:
+                program.cancel()
+            return peaks[-1]
+
+
+def peak_memory(folder, upstream, options):
+    print("Peak memory, with heads of 31 KB")
+    certificate, private_key = folder / "cert.pem", folder / "key.pem"
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=gateway -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([*request.split(), "-out", certificate, "-keyout", private_key], check=True, capture_output=True)
+    with_tls = ["--tls-cert", certificate, "--tls-key", private_key], ssl.create_default_context(cafile=certificate)
+    traffic = {
+        "uploads of 1 MiB, Clear hangs": [("/hang", MIB)],
+        "uploads of 20 MiB, Clear stops reading": [("/deaf", 20 * MIB)],
+        "unread downloads": [("/download", 0)],
+        "unread downloads beside uploads of 15 MiB": [("/download", 0)] * 40 + [("/hang", 15 * MIB)],
+    }
+    for name, kinds in traffic.items():
+        plain, tls = (asyncio.run(peak_mib(options.command, upstream, *way, kinds)) for way in [([], None), with_tls])
+        print(f"  {name:<42} {plain:.0f} MiB, and {tls:.0f} MiB over TLS")
+
+
+def scrapes_and_reloads(_folder, upstream, options):
+    for count in [options.workspaces, 10 * options.workspaces]:
+        print(f"{count} workspaces")
+        monitor = free_port()
+        with group(options.command, upstream, [upstream] * count, ["--monitor-listen", str(monitor)]) as proxy:
+
+            def report_scrapes(state):
+                times, pages = zip(*(get(monitor, "/-/metrics") for _ in range(9)))
+                print(f"  a scrape, {state:<10} {statistics.median(times):.0f} ms, {len(pages[-1]) / MIB:.1f} MiB")
+
+            def scrape():
+                get(monitor, "/-/metrics")
+                get(proxy.port, "/-/metrics")
+
+            def reload():
+                with open(proxy.config, "a") as config:
+                    config.write("# changed\n")
+                proxy.process.send_signal(signal.SIGHUP)
+                time.sleep(1)
+
+            report_scrapes("idle")
+            use_each(proxy, count)
+            report_scrapes("all used")
+            for name, trouble in {"alone": lambda: time.sleep(1), "in scrapes": scrape, "in reloads": reload}.items():
+                print(f"  calls {name:<14} {quiet_calls_during(trouble, proxy.port, 5)}")
 
 
 def main():
-    comparisons = {"nginx": against_nginx, "workspaces": against_one_workspace}
+    measurements = {
+        "nginx": against_nginx,
+        "workspaces": against_one_workspace,
+        "neighbour": beside_a_neighbour,
+        "memory": peak_memory,
+        "scrape": scrapes_and_reloads,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", help="the built clear-auth")
-    parser.add_argument("--only", choices=comparisons, help="run one comparison")
-    parser.add_argument("--busy", choices=["all", "one"], default="all", help="which workspaces get the load")
+    parser.add_argument("--only", choices=measurements, help="take one measurement")
     defaults = {"rounds": 25, "seconds": 2, "connections": 64, "nginx-workers": 1, "workspaces": 1000}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
     with tempfile.TemporaryDirectory() as name:
         folder, upstream = Path(name), free_port()
         reply = '{"userEmail":"user@example.com","notes":"%s"}' % ("x" * 400)
         with nginx(folder, "upstream", 1, UPSTREAM.format(port=upstream, reply=reply, token=TOKEN), upstream):
-            for comparison in [options.only] if options.only else comparisons:
-                comparisons[comparison](folder, upstream, options)
+            for measurement in [options.only] if options.only else measurements:
+                measurements[measurement](folder, upstream, options)
 
 
 if __name__ == "__main__":

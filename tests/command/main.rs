@@ -1,4 +1,4 @@
-//! The built command against real clients. These tests need `python3`, `curl` and `node`.
+//! The built command against real clients. These tests need `python3`, `curl`, `node` and `promtool`.
 
 #![cfg(all(unix, feature = "cli"))]
 
@@ -12,6 +12,7 @@ mod forwarding;
 mod growing;
 mod harness;
 mod intermediary;
+mod isolation;
 mod keys;
 mod large;
 mod limits;
