@@ -164,7 +164,7 @@ impl Record {
             (LeaseId::random(), self.budget, self.guesses.clone());
         self.budget = budget_before.charged(1, quota, now);
         if let Some(guess) = reason.guess() {
-            self.guesses.add(guess, now.latest);
+            self.guesses.add(guess, self.token_serial(), now.latest);
         }
         self.hold(id, store_time);
         self.merges.retain(|merge| now.steady.since(merge.at) < DAY);

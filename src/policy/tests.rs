@@ -57,7 +57,8 @@ fn the_reserve_is_for_a_proven_replicas_failing_calls() {
 
 #[test]
 fn only_a_refusal_counts_as_a_guess() {
-    let guess = Guess { route: RouteKey::LAST_RESORT, kind: GuessKind::Trusted };
+    let guess =
+        Guess { route: RouteKey { id: RouteId(7), has_worked: true }, kind: GuessKind::Trusted };
     assert_eq!([Reason::Refused(guess), Reason::Rotation].map(Reason::guess), [Some(guess), None]);
 }
 

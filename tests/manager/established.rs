@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 use crate::support::{
     DAY, MINUTE, SECOND,
     background::{Background, background},
+    letters,
     model::{Fault, Model},
     ms,
     replica::Replica,
@@ -58,10 +59,6 @@ impl Fleet {
         // Mostly on a route that it has not called before, which is the weaker evidence.
         assert!(timeout(SECOND * 5, self.model.succeeds(&self.app)).await.unwrap());
     }
-}
-
-fn letters(number: u32) -> String {
-    number.to_string().bytes().map(|digit| char::from(digit + 49)).collect()
 }
 
 #[tokio::test(start_paused = true)]

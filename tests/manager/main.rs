@@ -6,6 +6,7 @@ mod clocks;
 mod established;
 mod faults;
 mod fleet;
+mod incidents;
 mod insight;
 mod lost_requests;
 mod outages;

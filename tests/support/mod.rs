@@ -28,6 +28,11 @@ pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+/// A number as a path segment. The crate would take one with a digit for an id.
+pub fn letters(number: u32) -> String {
+    number.to_string().bytes().map(|digit| char::from(digit + 49)).collect()
+}
+
 #[track_caller]
 pub fn kind(error: &BoxError) -> ErrorKind {
     error.downcast_ref::<Error>().expect("an error of clear-auth's").kind()

@@ -1,6 +1,8 @@
 //! From the record to its stored form, and back.
 
-use super::{Budget, Detail, Error, Fault, Hold, Kind, LastFailure, Merge, Record, Route, Token};
+use super::{
+    Budget, Detail, Error, Fault, Hold, Incident, Kind, LastFailure, Merge, Record, Route, Token,
+};
 use crate::{
     error::{ErrorDetail, ErrorKind, Report},
     fleet::{
@@ -10,7 +12,7 @@ use crate::{
     },
     policy::{
         self, Backoff, Schedule,
-        refusal::{Guesses, RouteGuesses, RouteId, RouteKey},
+        refusal::{self, Guesses, RouteGuesses, RouteId, RouteKey},
     },
     util::{credential::Credential, time::Time},
 };
@@ -58,6 +60,12 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
             zero_at: it.zero_at.0,
             suspect_until: it.suspect_until.0,
         })),
+        incident: record.guesses.incident.map(|incident| Incident {
+            guesses: incident.guesses,
+            at: incident.last_guess_at.0,
+            token_serial: incident.replaced,
+            witness: incident.witness.map(|route| route.id.0),
+        }),
         last_failure: record.last_failure.as_ref().map(|it| LastFailure {
             at: it.at.0,
             retry_id: it.retry_id,
@@ -125,6 +133,12 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
                 zero_at: Time(it.zero_at),
                 suspect_until: Time(it.suspect_until),
             })),
+            incident: record.incident.map(|incident| refusal::Incident {
+                guesses: incident.guesses,
+                last_guess_at: Time(incident.at),
+                replaced: incident.token_serial,
+                witness: incident.witness.map(|id| RouteKey { id: RouteId(id), has_worked: true }),
+            }),
         },
         established_at: Time(record.established_at.unwrap_or(0)),
         healthy_at: Time(record.healthy_at),

@@ -32,6 +32,8 @@ struct Record {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     routes: Vec<Route>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    incident: Option<Incident>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     last_failure: Option<LastFailure>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     retry_id: Option<u64>,
@@ -129,6 +131,14 @@ struct Route {
     has_worked: bool,
     zero_at: i64,
     suspect_until: i64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Incident {
+    guesses: u32,
+    at: i64,
+    token_serial: Option<i64>,
+    witness: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]

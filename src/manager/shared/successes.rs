@@ -81,6 +81,11 @@ impl Successes {
         self.cell_of(route).map(|(_, latest)| latest)
     }
 
+    /// Whether the route has worked, or may have and been forgotten.
+    pub fn may_have_worked(&self, route: RouteId) -> bool {
+        self.latest_on(route).is_some() || self.cells().all(|cell| cell.load(Relaxed) != 0)
+    }
+
     pub fn has_succeeded_since(&self, refusal: Refusal) -> bool {
         self.latest_on(refusal.route) >= Some(refusal.sequence)
     }

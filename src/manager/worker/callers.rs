@@ -88,8 +88,9 @@ impl Callers {
     /// Gives each refusal of the token in use its verdict, and sums up what is wanted.
     pub fn demand(&mut self, replica: &Replica, shared: &Shared) -> Demand {
         let (record, successes) = (replica.record(), &shared.successes);
-        successes.set_watched(self.has_refusals());
-        successes.note_all_routes(record.guesses.of_fleet(replica.clock.now().latest) > 0);
+        let now = replica.clock.now().latest;
+        successes.set_watched(self.has_refusals() || record.guesses.open_incident(now).is_some());
+        successes.note_all_routes(record.guesses.of_fleet(now) > 0);
 
         let mut demand = Demand { established: replica.established(), ..Demand::default() };
         for caller in &mut self.waiting {

@@ -56,7 +56,7 @@ impl Publisher {
             self.token = Some((token.clone(), TokenId::of(&token.value)));
             telemetry::adopted(&self.shared.config.name);
         }
-        self.callers.traffic.token = self.id();
+        self.callers.traffic.use_token(self.id(), &self.shared.successes);
         self.callers.aim_rotations();
     }
 

@@ -5,16 +5,17 @@
 //! It also writes back what the other replicas need to know: that this one is established, and how a
 //! guess turned out.
 
-use std::{collections::HashMap, ops::Range, time::Duration};
+use std::{collections::HashMap, mem, ops::Range, time::Duration};
 
 use tokio::time::Instant;
 
 use crate::{
-    error::Error,
+    error::{Error, ErrorKind},
     fleet::{Record, Replica},
     manager::shared::{Refusal, Successes, TokenId},
     policy::refusal::{
-        self, ESTABLISHED_AFTER, Evidence, Guess, QUIET_PERIOD, RouteId, RouteKey, Verdict,
+        self, ESTABLISHED_AFTER, Evidence, Guess, GuessKind, QUIET_PERIOD, RouteId, RouteKey,
+        Verdict,
     },
     util::time::Time,
 };
@@ -24,12 +25,16 @@ const HEARTBEAT: Duration = Duration::from_secs(2 * 60);
 /// The same while the fleet has guesses on record. Replicas of earlier releases then look at this time
 /// too, and want one from the last 30 s before they leave a refusal to us.
 const QUICK_HEARTBEAT: Duration = Duration::from_secs(10);
+/// Bounds the memory of an app that makes up paths without end.
+const MAX_STREAKS: usize = 1024;
 
 /// Sequence numbers here are those of [`Successes`].
 #[derive(Default)]
 pub(super) struct Traffic {
     /// The token in use.
     pub token: TokenId,
+    /// Requests with this sequence number or a later one carry that token.
+    token_since: u64,
     /// From the first to the last success of a run with no long gap. Requests read no clock when they
     /// succeed, so these are the times at which the worker looked.
     successful: Option<Range<Instant>>,
@@ -50,10 +55,31 @@ struct Streak {
     /// The token that the route refused last, and its first refusal of that token.
     token: TokenId,
     first: Refusal,
-    tokens_refused: u32,
+    /// Some call had succeeded with that token. Refusing one that nothing accepts is no fault of a route's.
+    was_accepted: bool,
+    /// The 401 rule kept that token all the same.
+    was_kept: bool,
+    /// The earlier tokens that it has refused, and that were accepted.
+    earlier_tokens: u32,
+}
+
+impl Streak {
+    fn tokens_refused(&self) -> u32 {
+        self.earlier_tokens.saturating_add(self.was_accepted.into())
+    }
 }
 
 impl Traffic {
+    pub fn use_token(&mut self, token: TokenId, successes: &Successes) {
+        if mem::replace(&mut self.token, token) != token {
+            self.token_since = successes.next_sequence();
+        }
+    }
+
+    fn token_was_accepted(&self, successes: &Successes) -> bool {
+        successes.latest() >= self.token_since
+    }
+
     /// Notices whether any call has succeeded since the last look.
     pub fn look(&mut self, successes: &Successes) {
         let (now, latest) = (Instant::now(), successes.latest());
@@ -87,13 +113,18 @@ impl Traffic {
         successes: &Successes,
     ) -> Result<bool, Error> {
         let (now, established) = (replica.clock.now().latest, replica.established());
-        // A route that `successes` has forgotten would never be seen to end its streak.
-        self.streaks.retain(|&route, _| successes.latest_on(route).is_some());
-        let (ended, open): (HashMap<_, Streak>, _) =
-            self.streaks.iter().partition(|(_, it)| successes.has_succeeded_since(it.first));
+        let (ended, open): (HashMap<_, Streak>, _) = self
+            .streaks
+            .iter()
+            .partition(|(_, streak)| successes.has_succeeded_since(streak.first));
         let write = replica.update(|record| {
-            // A route that accepts a token after refusing it has refused a good token.
-            for streak in ended.values().filter(|it| it.token == self.token) {
+            if self.token_was_accepted(successes) {
+                let works = |route| successes.latest_on(route).is_some();
+                record.guesses.token_accepted(record.token_serial(), works);
+            }
+            for streak in
+                ended.values().filter(|streak| streak.token == self.token && streak.was_kept)
+            {
                 record.guesses.suspect(RouteKey::new(streak.first.route, true, established), now);
             }
             match self.guess.zip(self.guess_was_wrong) {
@@ -108,6 +139,17 @@ impl Traffic {
             self.enter_heartbeat(record, now);
         });
         if !write.await? {
+            return Ok(false);
+        }
+        // The token that we failed to replace works again, so Clear was refusing everything and is back.
+        // A back-off that was left standing would delay the next revocation.
+        let is_over = self.guess.is_some_and(|guess| {
+            let streak = ended.get(&guess.route.id);
+            guess.kind == GuessKind::Trusted
+                && streak.is_some_and(|streak| streak.token == self.token)
+        });
+        let has_backoff = || replica.fault().is_some_and(|error| error.kind() != ErrorKind::Quota);
+        if is_over && has_backoff() && !replica.end_backoffs().await? {
             return Ok(false);
         }
         (self.streaks, self.guess_was_wrong) = (open, None);
@@ -137,24 +179,36 @@ impl Traffic {
             token_may_be_revoked: record.token_may_be_revoked(),
             established: replica.established(),
             route_has_worked: streak.is_some(),
-            tokens_refused: streak.map_or(0, |it| it.tokens_refused),
+            tokens_refused: streak.map_or(0, |streak| streak.tokens_refused()),
             streak: streak.map(|it| refusal.at - it.first.at).unwrap_or_default(),
             held_for: refusal.at.elapsed(),
             other_route_succeeded: successes.latest() >= refusal.sequence,
         };
-        refusal::judge(refusal.route, evidence, &record.guesses, now)
+        let verdict = refusal::judge(refusal.route, evidence, &record.guesses, now);
+        if let Some(streak) = self.streaks.get_mut(&refusal.route) {
+            streak.was_kept |= verdict == Verdict::Keep && streak.was_accepted;
+        }
+        verdict
     }
 
     /// Adds a refusal of the token in use to its route's streak. A route that has never worked has none.
     fn extend_streak(&mut self, refusal: Refusal, successes: &Successes) -> Option<Streak> {
-        successes.latest_on(refusal.route)?;
-        let new = Streak { token: self.token, first: refusal, tokens_refused: 1 };
-        let streak = self.streaks.entry(refusal.route).or_insert(new);
-        if streak.token != self.token {
-            let goes_on = !successes.has_succeeded_since(streak.first);
-            let tokens_refused = if goes_on { streak.tokens_refused.saturating_add(1) } else { 1 };
-            *streak = Streak { tokens_refused, ..new };
+        if !successes.may_have_worked(refusal.route) {
+            return None;
         }
+        if self.streaks.len() >= MAX_STREAKS {
+            self.streaks.clear();
+        }
+        let (token, was_accepted) = (self.token, self.token_was_accepted(successes));
+        let new =
+            Streak { token, first: refusal, was_accepted, was_kept: false, earlier_tokens: 0 };
+        let streak = self.streaks.entry(refusal.route).or_insert(new);
+        if streak.token != token {
+            let goes_on = !successes.has_succeeded_since(streak.first);
+            *streak =
+                Streak { earlier_tokens: if goes_on { streak.tokens_refused() } else { 0 }, ..new };
+        }
+        streak.was_accepted = was_accepted;
         Some(*streak)
     }
 }

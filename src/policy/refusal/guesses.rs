@@ -5,17 +5,15 @@
 
 use std::time::Duration;
 
-use super::RouteKey;
+use super::{Incident, RouteId, RouteKey};
 use crate::util::time::{HOUR, Time};
 
 /// The limit is well above the rule's ceilings. Guesses made past them in a short time then still raise
 /// the count, and delay later guesses.
 const FLEET: Counter = Counter { falls_every: HOUR, limit: 9 };
 /// It falls in under an hour, so that hourly revocations leave nothing behind, even if the first of
-/// two was noticed some minutes late.
+/// two was noticed some minutes late. Suspicion of a route falls in the same way.
 const ROUTE: Counter = Counter { falls_every: Duration::from_secs(45 * 60), limit: 3 };
-/// A route is suspect while this count is above zero.
-const SUSPICION: Counter = Counter { falls_every: HOUR, limit: 3 };
 
 /// Bounds the record's size. It is more routes than Clear has in any one product.
 const MAX_ROUTES: usize = 64;
@@ -26,6 +24,7 @@ pub(crate) struct Guesses {
     pub zero_at: Time,
     /// The one that was changed last comes first.
     pub routes: Vec<RouteGuesses>,
+    pub incident: Option<Incident>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,14 +45,14 @@ pub(crate) struct Guess {
 /// What the rule went by, which decides what the guess adds to the counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum GuessKind {
-    /// There was nothing to lose. Counting these all through an outage at Clear would only slow the first
-    /// recovery after it.
+    /// There was nothing to lose.
     Free,
+    /// Another try in an incident. Counting these would only slow the first recovery after it.
+    Repeated,
     Trusted,
     /// Takes the route's count to its limit, as a wrong guess does. A short job often exits before it can
     /// record how its retry went, and would repeat its guess often enough to leave none for a good route.
     Untrusted,
-    LastResort,
 }
 
 impl Guesses {
@@ -66,18 +65,48 @@ impl Guesses {
     }
 
     pub fn is_suspect(&self, route: RouteKey, now: Time) -> bool {
-        SUSPICION.count(self.entry(route).suspect_until, now) > 0
+        ROUTE.count(self.entry(route).suspect_until, now) > 0
     }
 
-    /// Counts a guess before its token request is sent, in case the process dies during it.
-    pub fn add(&mut self, Guess { route, kind }: Guess, now: Time) {
+    pub fn open_incident(&self, now: Time) -> Option<Incident> {
+        self.incident.filter(|incident| incident.is_open(now))
+    }
+
+    /// Counts a guess before its token request is sent, in case the process dies during it. `replaced` is
+    /// the serial of the token in the record.
+    pub fn add(&mut self, Guess { route, kind }: Guess, replaced: Option<i64>, now: Time) {
         let route_cost = match kind {
             GuessKind::Free => return,
+            GuessKind::Repeated => 0,
             GuessKind::Trusted => 1,
-            GuessKind::Untrusted | GuessKind::LastResort => ROUTE.limit,
+            GuessKind::Untrusted => ROUTE.limit,
         };
-        FLEET.raise(&mut self.zero_at, 1, now);
-        ROUTE.raise(&mut self.entry_mut(route, now).zero_at, route_cost, now);
+        let earlier = self.open_incident(now).unwrap_or_default();
+        let is_witness = kind == GuessKind::Trusted && route.has_worked;
+        self.incident = Some(Incident {
+            guesses: earlier.guesses.saturating_add(1),
+            last_guess_at: now,
+            replaced,
+            witness: earlier.witness.or(is_witness.then_some(route)),
+        });
+        if route_cost > 0 {
+            FLEET.raise(&mut self.zero_at, 1, now);
+            ROUTE.raise(&mut self.entry_mut(route, now).zero_at, route_cost, now);
+        }
+    }
+
+    /// A call has succeeded with the token that has this serial. If that ends an incident which outlasted
+    /// its first guess, the routes that are known to work were not to blame for it.
+    pub fn token_accepted(&mut self, serial: Option<i64>, works: impl Fn(RouteId) -> bool) {
+        let ended = self.incident.take_if(|incident| incident.replaced != serial);
+        let Some(Incident { witness, guesses: 2.., .. }) = ended else { return };
+        for entry in &mut self.routes {
+            if Some(entry.route) == witness {
+                entry.zero_at = entry.zero_at - ROUTE.falls_every;
+            } else if !entry.route.has_worked && works(entry.route.id) {
+                entry.zero_at = Time::default();
+            }
+        }
     }
 
     /// The route has accepted the token that was fetched for it, so the guess is not held against it.
@@ -85,18 +114,18 @@ impl Guesses {
         self.entry_mut(guess.route, now).zero_at = Time::default();
     }
 
-    /// The route has refused the token that was fetched for it too.
-    pub fn proved_wrong(&mut self, guess: Guess, now: Time) {
-        ROUTE.raise(&mut self.entry_mut(guess.route, now).zero_at, ROUTE.limit, now);
-        if guess.kind == GuessKind::LastResort {
-            self.suspect(RouteKey::LAST_RESORT, now);
+    /// The route has refused the token that was fetched for it too. In an incident every route does, so
+    /// this counts only against one that has never worked.
+    pub fn proved_wrong(&mut self, Guess { route, kind }: Guess, now: Time) {
+        if !route.has_worked && kind != GuessKind::Repeated {
+            ROUTE.raise(&mut self.entry_mut(route, now).zero_at, ROUTE.limit, now);
         }
     }
 
-    /// Makes `route` suspect. A route that keeps being caught costs only one write an hour.
+    /// Makes `route` suspect. A route that keeps being caught costs about one write an hour.
     pub fn suspect(&mut self, route: RouteKey, now: Time) {
-        if SUSPICION.count(self.entry(route).suspect_until, now) < SUSPICION.limit {
-            SUSPICION.raise(&mut self.entry_mut(route, now).suspect_until, SUSPICION.limit, now);
+        if ROUTE.count(self.entry(route).suspect_until, now) < ROUTE.limit {
+            ROUTE.raise(&mut self.entry_mut(route, now).suspect_until, ROUTE.limit, now);
         }
     }
 
@@ -108,7 +137,8 @@ impl Guesses {
     /// Moves the entry of `route` to the front. Other entries that have lapsed are dropped.
     fn entry_mut(&mut self, route: RouteKey, now: Time) -> &mut RouteGuesses {
         let entry = self.entry(route);
-        self.routes.retain(|it| it.route != route && now < it.suspect_until.max(it.zero_at));
+        self.routes
+            .retain(|other| other.route != route && now < other.suspect_until.max(other.zero_at));
         self.routes.insert(0, entry);
         self.routes.truncate(MAX_ROUTES);
         &mut self.routes[0]

@@ -28,9 +28,6 @@ pub(crate) struct RouteKey {
 }
 
 impl RouteKey {
-    /// No route. It is suspect while the 401 rule's last resort is suspended.
-    pub const LAST_RESORT: Self = Self { id: RouteId(2), has_worked: false };
-
     pub fn new(id: RouteId, has_worked: bool, established: Established) -> Self {
         Self { id, has_worked: has_worked && established != Established::AnotherReplica }
     }
@@ -94,7 +91,7 @@ mod tests {
             &["GET "],
         ];
         let all =
-            routes.iter().enumerate().flat_map(|(n, same)| same.iter().map(move |it| (n, it)));
+            routes.iter().enumerate().flat_map(|(n, same)| same.iter().map(move |line| (n, line)));
         for (n, line) in all.clone() {
             for (m, other) in all.clone() {
                 assert_eq!(id(line) == id(other), n == m, "{line}, {other}");

@@ -1,4 +1,4 @@
-//! The guarantees of docs/faults.md, checked against the log of one run.
+//! The guarantees of docs/internals/guarantees.md, checked against the log of one run.
 
 use std::{collections::HashMap, ops::Range, time::Duration};
 
@@ -18,6 +18,9 @@ const LONGEST_GAP: Duration = Duration::from_secs(7 * 60);
 pub struct Figures {
     pub requests_in_a_day: usize,
     pub good_tokens_replaced_in_a_day: usize,
+    pub the_same_with_random_refusals: usize,
+    pub tokens_in_an_incident: usize,
+    pub incidents_checked: usize,
     pub established: Waits,
     pub lone: Waits,
     pub others: Waits,
@@ -32,37 +35,130 @@ pub struct Waits {
 }
 
 pub struct Run<'a> {
+    /// The stretch of time in which tokens are counted: a day, or the whole of a shorter run.
+    pub window: Duration,
     pub plan: &'a Plan,
     pub world: &'a World,
     pub log: &'a Log,
     pub revocations: &'a [Instant],
+    pub incidents: &'a [Incident],
+}
+
+/// A spell in which Clear refuses every call that needs a token.
+#[derive(Clone, Debug)]
+pub struct Incident {
+    pub time: Range<Instant>,
+    /// The token is dead when it ends.
+    pub kills_token: bool,
+}
+
+impl Incident {
+    /// Until when the fleet may be backing off: as long again, and a little more.
+    fn backoff_end(&self) -> Instant {
+        self.time.end + (self.time.end - self.time.start) + SECOND * 10
+    }
 }
 
 impl Run<'_> {
     /// Gives the first guarantee that was broken.
     pub fn check(&self, figures: &mut Figures) -> Result<(), String> {
-        let requests = self.world.model.peak(DAY);
+        let requests = self.world.model.peak(self.window);
         figures.requests_in_a_day = figures.requests_in_a_day.max(requests);
-        if requests > 288 {
-            return Err(format!("1: {requests} token requests in a day"));
+        if requests > self.allowance(12, 288) {
+            return Err(format!("1: {requests} token requests in {:?}", self.window));
         }
         let established = self.established_spans();
         self.check_good_tokens(&established, figures)?;
+        self.check_incidents(figures)?;
         self.check_quick_recovery(&established, figures)?;
         self.check_everyone_else(figures)
+    }
+
+    /// A daily limit, scaled to the window. `at_once` of it may come in any stretch, however short.
+    fn allowance(&self, at_once: usize, in_a_day: usize) -> usize {
+        at_once + ((in_a_day - at_once) as f64 * self.window.div_duration_f64(DAY)) as usize
     }
 
     fn check_good_tokens(&self, established: &Spans, figures: &mut Figures) -> Result<(), String> {
         let mut times = self.world.model.state().good_tokens_replaced.clone();
         times.retain(|time| established.values().flatten().any(|span| span.contains(time)));
-        let in_a_day_from = |first| times.partition_point(|it| *it < times[first] + DAY) - first;
+        times.retain(|time| !self.incidents.iter().any(|incident| incident.time.contains(time)));
+        let in_a_day_from =
+            |first| times.partition_point(|it| *it < times[first] + self.window) - first;
         let most = (0..times.len()).map(in_a_day_from).max().unwrap_or(0);
-        figures.good_tokens_replaced_in_a_day = figures.good_tokens_replaced_in_a_day.max(most);
-        if most > 30 {
+        let (worst, limit) = match self.plan.refuses_at_random() {
+            true => (&mut figures.the_same_with_random_refusals, self.allowance(24, 144)),
+            false => (&mut figures.good_tokens_replaced_in_a_day, self.allowance(6, 30)),
+        };
+        *worst = most.max(*worst);
+        if most > limit {
             let times: Vec<_> = times.iter().map(|time| self.seconds(*time)).collect();
-            return Err(format!("2: {most} good tokens were replaced in a day: {times:?}"));
+            return Err(format!("2: {most} good tokens were replaced: {times:?}"));
         }
         Ok(())
+    }
+
+    fn check_incidents(&self, figures: &mut Figures) -> Result<(), String> {
+        for incident in self.incidents {
+            // A broken replica's token requests are limited only by its back-off and the budget.
+            let faults = self.plan.members.iter().filter_map(|member| member.fault);
+            if faults
+                .into_iter()
+                .any(|fault| self.world.start + fault.ends_after > incident.time.start)
+                || self.is_hidden(incident)
+            {
+                continue;
+            }
+            let requests = self.log.token_requests.iter();
+            let tokens = requests.filter(|(_, time)| incident.time.contains(&time.start)).count();
+            figures.tokens_in_an_incident = figures.tokens_in_an_incident.max(tokens);
+            figures.incidents_checked += 1;
+            if tokens > 6 {
+                return Err(format!(
+                    "6: {tokens} tokens at {} s",
+                    self.seconds(incident.time.start)
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a route that checks no token may have made the incident look like a fault of the others.
+    fn is_hidden(&self, incident: &Incident) -> bool {
+        let success = latest(&self.log.unchecked_successes, incident.backoff_end());
+        success.is_some_and(|time| time + MINUTE * 10 > incident.time.start)
+    }
+
+    /// From when calls are owed a quick answer again, after the last incident that began by `now`.
+    fn end_of_incident(&self, now: Instant) -> Option<Instant> {
+        let mut begun = self.incidents.iter().filter(|incident| incident.time.start <= now);
+        let incident = begun.clone().next_back()?;
+        if begun.any(|incident| now < incident.time.end + HOUR * 3 && self.is_hidden(incident)) {
+            return Some(now);
+        }
+        // Such a route may have spent the part of the budget that the incident left.
+        if self.plan.refuses_at_random() && now < incident.time.end + HOUR {
+            return Some(now);
+        }
+        // Only a success shows that it is over, and a job may exit before it can say so.
+        let calls = &self.log.calls
+            [self.log.calls.partition_point(|call| call.time.end < incident.time.end)..];
+        let success =
+            calls.iter().take_while(|call| call.time.end < incident.backoff_end()).find(|call| {
+                let member = &self.plan.members[call.member];
+                call.succeeded && !member.only_reports && !matches!(member.life, Life::Jobs { .. })
+            });
+        let is_revoked = |until| latest(self.revocations, until) >= Some(incident.time.start);
+        Some(match success {
+            _ if !incident.kills_token && !is_revoked(now) => incident.time.end,
+            Some(call) => call.time.end,
+            // The token that ends the outage then seems to fail too, and the back-off doubles once more.
+            None => {
+                incident.backoff_end()
+                    + (incident.backoff_end() - incident.time.start)
+                    + SECOND * 10
+            }
+        })
     }
 
     /// Every call of an established or a lone process, and not only the first after a revocation.
@@ -73,9 +169,13 @@ impl Run<'_> {
             let earlier = failing.remove(&(call.process, &call.path));
             let earlier = earlier.filter(|it| call.time.start - it.end < SECOND * 2);
             let began = earlier.map_or(call.time.start, |it| it.start);
+            let began = began.max(self.end_of_incident(call.time.end).unwrap_or(began));
             let time = began..call.time.end;
             if !call.succeeded {
                 failing.insert((call.process, &call.path), time.clone());
+            }
+            if began > call.time.start {
+                continue;
             }
             let own_spans = spans.get(&call.process).map(Vec::as_slice).unwrap_or_default();
             let member = &self.plan.members[call.member];
@@ -117,6 +217,9 @@ impl Run<'_> {
             let since = faults.map(|times| latest(times, now)).into_iter().flatten();
             let since = since.fold(first_failure, Instant::max);
             let since = self.end_of_faults(call.member).map_or(since, |end| since.max(end));
+            let incident =
+                self.incidents.iter().rfind(|incident| incident.time.start <= call.time.end);
+            let since = incident.map_or(since, |incident| since.max(incident.time.end));
             let is_hidden = latest(&self.log.unchecked_successes, now)
                 .is_some_and(|it| it + MINUTE * 10 > since);
             let (waits, limit) = match is_hidden {
@@ -197,9 +300,14 @@ impl Run<'_> {
         let requests = self.log.token_requests.iter().filter(|(_, it)| it.start < time.end);
         let requests = Vec::from_iter(requests.map(|(id, it)| (*id, self.seconds(it.start))));
         let revocations = Vec::from_iter(self.revocations.iter().map(|it| self.seconds(*it)));
+        let incidents =
+            Vec::from_iter(self.incidents.iter().map(|Incident { time, kills_token }| {
+                (self.seconds(time.start)..self.seconds(time.end), kills_token)
+            }));
         format!(
             "{point}: member {member}, in process {}, had waited {wait:?} for {path} at {at} s\n\
-             the last token requests, as (process, second): {:?}\nrevocations: {revocations:?}",
+             the last token requests, as (process, second): {:?}\nrevocations: {revocations:?}\n\
+             incidents: {incidents:?}",
             call.process,
             &requests[requests.len().saturating_sub(20)..],
         )

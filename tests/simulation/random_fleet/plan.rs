@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::{
     between,
-    support::{DAY, HOUR, MINUTE, SECOND, model::Fault, ms},
+    support::{DAY, HOUR, MINUTE, SECOND, letters, model::Fault, ms},
 };
 
 #[derive(Clone, Debug)]
@@ -99,6 +99,14 @@ impl Plan {
             members,
         }
     }
+
+    /// Whether a route that the layer calls both accepts and refuses good tokens.
+    pub fn refuses_at_random(&self) -> bool {
+        let layered = self.members.iter().filter(|member| !member.only_reports);
+        layered.flat_map(|member| &member.traffic).any(|stream| {
+            matches!(stream.route, Route::RefusesSomeRequests(_) | Route::RefusesAtRandom(_))
+        })
+    }
 }
 
 impl Member {
@@ -150,7 +158,6 @@ impl Route {
         !matches!(self, Self::Good | Self::ChecksNoToken)
     }
 
-    /// The number is spelled in letters, because the crate takes a segment with a digit for an id.
     pub fn path(self, number: u32) -> String {
         let kind = match self {
             Self::Good => "invoice",
@@ -159,7 +166,6 @@ impl Route {
             Self::RefusesSomeRequests(_) => "partial",
             Self::RefusesAtRandom(_) => "random",
         };
-        let letters: String = number.to_string().bytes().map(|it| char::from(it + 49)).collect();
-        format!("/{kind}/{letters}")
+        format!("/{kind}/{}", letters(number))
     }
 }
