@@ -19,6 +19,7 @@ mod limits;
 mod listening;
 mod mistakes;
 mod monitoring;
+mod moving;
 mod reloading;
 mod request_ids;
 mod rights;

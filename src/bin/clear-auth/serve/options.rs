@@ -12,7 +12,7 @@ get a gateway key, and its other requests go to Clear with the live token in the
 
 Set up by the same variables as the app (see `clear-auth --help`), and:
   CLEAR_GATEWAY_KEY   The key, or CLEAR_GATEWAY_KEY_FILE. By default it derives from the secret
-Or, for many workspaces, by --config; see docs/gateway/setup.md. Changed files and SIGHUP reload it.
+Or, for many workspaces, by --config; see docs/gateway/config.md. Changed files and SIGHUP reload it.
 
 /-/live, /-/ready, /-/status and /-/metrics need no key.";
 
