@@ -53,7 +53,7 @@ pub struct Peer {
 
 /// What a request's log line shares with the steps beneath it, through the request's extensions.
 #[derive(Clone)]
-pub struct Trace {
+pub struct LogContext {
     pub request_id: Arc<str>,
     /// Set by authentication. It is shared rather than returned, so that the log can name the caller
     /// of a request that never gets an answer.

@@ -16,7 +16,7 @@ use super::{
     redact,
 };
 use crate::serve::{
-    message::{Outcome, Peer, Request, Response, Trace, Verdict},
+    message::{LogContext, Outcome, Peer, Request, Response, Verdict},
     options::{LogFormat, Options},
     workspaces::SharedTable,
 };
@@ -37,7 +37,7 @@ pub struct Entry {
     started: Instant,
     status: Option<StatusCode>,
     clear_request_id: Option<Arc<str>>,
-    pub trace: Trace,
+    pub context: LogContext,
     pub verdict: Verdict,
 }
 
@@ -60,7 +60,7 @@ impl AccessLog {
     }
 
     /// Records a refusal that came before a whole request's head did, and gives its id.
-    pub fn unread_request(
+    pub fn early_refusal(
         self: &Arc<Self>,
         peer: &Peer,
         status: Option<StatusCode>,
@@ -69,7 +69,7 @@ impl AccessLog {
         let mut entry = self.entry(peer, None);
         entry.status = status;
         entry.verdict = Verdict { outcome: Outcome::Rejected, note: Some(cause) };
-        entry.trace.request_id.clone()
+        entry.context.request_id.clone()
     }
 
     fn entry(self: &Arc<Self>, peer: &Peer, request_id: Option<Arc<str>>) -> Entry {
@@ -82,7 +82,7 @@ impl AccessLog {
             started: Instant::now(),
             status: None,
             clear_request_id: None,
-            trace: Trace { request_id, caller: Arc::default() },
+            context: LogContext { request_id, caller: Arc::default() },
             verdict: Verdict { outcome: Outcome::Abandoned, note: None },
         }
     }
@@ -103,7 +103,7 @@ impl Entry {
     fn count(&self) {
         let outcome = self.verdict.outcome;
         counter!(REQUESTS, "outcome" => outcome.name()).increment(1);
-        let Some(caller) = self.trace.caller.get() else { return };
+        let Some(caller) = self.context.caller.get() else { return };
         let count_for_caller = |name: &'static str, label: &'static str, value: &'static str| {
             let (workspace, key) = (caller.workspace.clone(), caller.key.clone());
             counter!(name, "workspace" => workspace, "key" => key, label => value).increment(1);
@@ -125,19 +125,16 @@ impl Entry {
 
     fn write_line(&self) {
         let (table, request_line) = (self.log.table.load(), self.request_line.as_ref());
-        let caller = self.trace.caller.get().filter(|caller| caller.is_named);
+        let caller = self.context.caller.get().filter(|caller| caller.is_named);
         let line = Line {
             timestamp: Timestamp::now(),
             level: "INFO",
             message: "request",
             peer: &self.peer,
-            request_id: &self.trace.request_id,
+            request_id: &self.context.request_id,
             clear_request_id: self.clear_request_id.as_deref(),
-            // A program may put anything in place of a method, but the usual ones need no check.
-            method: request_line.and_then(|(method, _)| match *method {
-                Method::GET | Method::POST | Method::PUT => Some(method.as_str().into()),
-                _ => redact::text(method.as_str(), &table),
-            }),
+            // A program may put anything in place of a method.
+            method: request_line.and_then(|(method, _)| redact::text(method.as_str(), &table)),
             path: request_line.and_then(|(_, target)| redact::text(target.path(), &table)),
             status: self.status.map(u16::from),
             duration_ms: self.started.elapsed().as_millis() as u64,

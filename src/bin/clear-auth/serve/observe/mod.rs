@@ -3,7 +3,7 @@
 mod access_line;
 mod access_log;
 pub mod events;
-mod log_access;
+mod log_requests;
 mod log_writer;
 mod metric_names;
 mod pages;
@@ -12,7 +12,7 @@ mod redact;
 
 pub use self::{
     access_log::AccessLog,
-    log_access::LogAccess,
+    log_requests::LogRequests,
     log_writer::LogWriter,
     metric_names::CONNECTIONS,
     pages::{Audience, Page, Pages},

@@ -12,7 +12,8 @@ use serde_json::json;
 use tower::{BoxError, Service};
 
 use crate::serve::message::{
-    Outcome, Refusal, Request, Response, ResponseFuture, Sent, Step, Trace, Verdict, json_answer,
+    LogContext, Outcome, Refusal, Request, Response, ResponseFuture, Sent, Step, Verdict,
+    json_answer,
 };
 
 /// `Retry-After` for a fault whose end the manager does not know.
@@ -41,7 +42,8 @@ impl<S: Step> Service<Request> for AnswerRefusals<S> {
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture {
-        let request_id = request.extensions().get::<Trace>().map(|trace| trace.request_id.clone());
+        let request_id =
+            request.extensions().get::<LogContext>().map(|context| context.request_id.clone());
         Box::pin(self.inner.call(request).or_else(async move |error| {
             let refusal = match error.downcast() {
                 Ok(refusal) => *refusal,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue};
 
 use crate::serve::{
-    message::{Refusal, Request, Trace},
+    message::{LogContext, Refusal, Request},
     workspaces::{Access, Caller, KeyRights, KeyTable, Session, SharedTable},
 };
 
@@ -39,8 +39,8 @@ impl Authenticated {
 pub fn authenticate(table: SharedTable) -> impl Fn(Request) -> Result<Request, Refusal> + Clone {
     move |mut request| {
         let authenticated = identify(&table.load(), &request)?;
-        if let Some(trace) = request.extensions_mut().remove::<Trace>() {
-            trace.caller.get_or_init(|| authenticated.caller.clone());
+        if let Some(context) = request.extensions_mut().remove::<LogContext>() {
+            context.caller.get_or_init(|| authenticated.caller.clone());
         }
         if let Some(problem) = &authenticated.session.problem {
             return Err(Refusal::NotLoaded(problem.clone()));

@@ -25,11 +25,12 @@ use crate::serve::message::{Body, Request, Response, ResponseFuture, Step};
 pub struct SilenceTimeout<S> {
     inner: S,
     limit: Duration,
+    client_timeout: Duration,
 }
 
 impl<S> SilenceTimeout<S> {
-    pub fn new(inner: S, limit: Duration) -> Self {
-        Self { inner, limit }
+    pub fn new(inner: S, limit: Duration, client_timeout: Duration) -> Self {
+        Self { inner, limit, client_timeout }
     }
 }
 
@@ -43,11 +44,11 @@ impl<S: Step> Service<Request> for SilenceTimeout<S> {
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture {
-        let (limit, since) = (self.limit, SilentSince(Arc::new(Some(Instant::now()).into())));
+        let (limit, since) = (self.limit, SilentSince(Arc::new(Instant::now().into())));
         let mut silence = Silence { limit, since: since.clone(), timer: Box::pin(sleep(limit)) };
         let request = request.map(|body| match body.is_end_stream() {
             true => body,
-            false => Body::new(Upload { body, since }),
+            false => Body::new(WatchedUpload { body, since, client_timeout: self.client_timeout }),
         });
         let mut response = self.inner.call(request).boxed();
         Box::pin(async move {
@@ -64,12 +65,12 @@ impl<S: Step> Service<Request> for SilenceTimeout<S> {
     }
 }
 
-/// Since when Clear is awaited. `None` while the program is, for more of the request's body.
+/// Since when Clear is awaited. It lies ahead while the program is, for more of the request's body.
 #[derive(Clone)]
-struct SilentSince(Arc<Mutex<Option<Instant>>>);
+struct SilentSince(Arc<Mutex<Instant>>);
 
 impl SilentSince {
-    fn lock(&self) -> MutexGuard<'_, Option<Instant>> {
+    fn lock(&self) -> MutexGuard<'_, Instant> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -86,22 +87,23 @@ impl Silence {
         loop {
             ready!(self.timer.as_mut().poll(cx));
             let now = Instant::now();
-            let deadline = self.since.lock().unwrap_or(now) + self.limit;
+            let deadline = *self.since.lock() + self.limit;
             if deadline <= now {
                 return Poll::Ready(());
             }
-            self.timer.as_mut().reset(deadline);
+            self.timer.as_mut().reset(deadline.min(now + self.limit));
         }
     }
 }
 
 /// The request's body. Clear may begin its answer early, so this can outlive the response's future.
-struct Upload {
+struct WatchedUpload {
     body: Body,
     since: SilentSince,
+    client_timeout: Duration,
 }
 
-impl http_body::Body for Upload {
+impl http_body::Body for WatchedUpload {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -110,7 +112,10 @@ impl http_body::Body for Upload {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let polled = Pin::new(&mut self.body).poll_frame(cx);
-        *self.since.lock() = polled.is_ready().then(Instant::now);
+        // The program cannot take longer than its own limit. If that passes too, nothing is reading
+        // this body: a retry is sending its copy first, and Clear has stopped taking it.
+        let allowed = if polled.is_pending() { self.client_timeout } else { Duration::ZERO };
+        *self.since.lock() = Instant::now() + allowed;
         polled
     }
 
@@ -124,9 +129,10 @@ impl http_body::Body for Upload {
 }
 
 /// Once hyper has given up on the body, the program is no longer awaited.
-impl Drop for Upload {
+impl Drop for WatchedUpload {
     fn drop(&mut self) {
-        self.since.lock().get_or_insert_with(Instant::now);
+        let mut since = self.since.lock();
+        *since = Instant::now().min(*since);
     }
 }
 
@@ -152,9 +158,8 @@ impl http_body::Body for Download {
         }
         if !self.is_waiting {
             self.is_waiting = true;
-            if let Some(since) = &mut *self.silence.since.lock() {
-                *since = Instant::now();
-            }
+            let mut since = self.silence.since.lock();
+            *since = Instant::now().max(*since);
         }
         ready!(self.silence.poll_too_long(cx));
         Poll::Ready(Some(
@@ -198,12 +203,25 @@ mod tests {
             })
         });
         let (start, request) = (Instant::now(), Request::new(slow_body(upload)));
-        let result =
-            async { SilenceTimeout::new(clear, LIMIT).oneshot(request).await?.collect().await };
+        let result = async {
+            SilenceTimeout::new(clear, LIMIT, 3 * LIMIT).oneshot(request).await?.collect().await
+        };
         (
             result.await.err().map(|error| error.to_string()).unwrap_or_default(),
             start.elapsed().as_secs(),
         )
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_upload_that_nothing_reads_on_is_not_awaited_for_ever() {
+        let clear = service_fn(|mut request: Request| {
+            assert!(request.frame().now_or_never().is_none());
+            std::future::pending().map(move |()| Ok(Response::new(request.into_body())))
+        });
+        let (start, request) = (Instant::now(), Request::new(slow_body(&[1])));
+        let call = SilenceTimeout::new(clear, LIMIT, 3 * LIMIT).oneshot(request);
+        assert!(tokio::time::timeout(9 * LIMIT, call).await.unwrap().is_err());
+        assert_eq!(start.elapsed(), 4 * LIMIT);
     }
 
     #[tokio::test(start_paused = true)]

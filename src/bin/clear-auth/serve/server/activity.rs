@@ -136,7 +136,7 @@ impl Activity {
     }
 
     /// Makes [`Self::poll_flushed`] wait for the next flush.
-    pub fn await_flush(&self, cx: &Context<'_>) {
+    pub fn wake_at_next_flush(&self, cx: &Context<'_>) {
         self.state().flush_waiter = Some(cx.waker().clone());
     }
 

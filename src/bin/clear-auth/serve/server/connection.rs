@@ -87,7 +87,7 @@ impl Connection {
             Ok(Err(error)) => format!("TLS failed: {error}"),
             Err(_) => "the TLS handshake was too slow".to_owned(),
         };
-        self.server.access_log.unread_request(&self.peer, None, cause);
+        self.server.access_log.early_refusal(&self.peer, None, cause);
     }
 
     /// `stream` is the socket itself, or TLS over it.
@@ -102,12 +102,12 @@ impl Connection {
                     true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
                     false => StatusCode::BAD_REQUEST,
                 };
-                log.unread_request(&self.peer, Some(status), error.to_string());
+                log.early_refusal(&self.peer, Some(status), error.to_string());
                 true
             }
             Err(Cutoff::SlowHead) => {
                 let cause = "the request's head was too slow".to_owned();
-                let id = log.unread_request(&self.peer, Some(StatusCode::REQUEST_TIMEOUT), cause);
+                let id = log.early_refusal(&self.peer, Some(StatusCode::REQUEST_TIMEOUT), cause);
                 let answer = format!(
                     "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Length: 0\r\n\
                      X-Gateway-Request-Id: {id}\r\n\r\n"

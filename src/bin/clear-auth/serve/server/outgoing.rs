@@ -42,7 +42,7 @@ impl http_body::Body for Outgoing {
             // would see no answer at all, and some then repeat even a POST. So let hyper flush first.
             Some(Err(error)) => {
                 self.error = Some(error);
-                self.activity.await_flush(cx);
+                self.activity.wake_at_next_flush(cx);
                 Poll::Pending
             }
             frame => Poll::Ready(frame),

@@ -1,14 +1,12 @@
 //! Limits the open connections, by closing one that is doing nothing when a new one needs its room.
 //!
 //! A new connection cannot simply be refused: until it has sent a request, nobody knows whose it is.
-//! So there are two kinds, and neither ever displaces the other:
+//! So there are [`NEWCOMERS`] places beyond the limit, which only connections that have made no call
+//! with a key can take. The stack admits no more calls at once than the limit, so there is always an
+//! idle connection to close.
 //!
-//! - Up to the limit may have made a call with a key. The stack admits no more calls at once than
-//!   that, so one of them is idle whenever another joins.
-//! - The rest of the limit, and [`NEWCOMERS`] more, is for those that have not.
-//!
-//! In each kind it is whoever has the most idle connections that loses one, the longest idle. A program
-//! that leaks connections therefore closes its own.
+//! Whoever has the most idle connections loses one, the longest idle. A program that leaks connections
+//! therefore closes its own. All those without a key count as one holder, so a flood of them does too.
 
 use std::{
     cmp::Reverse,
@@ -56,6 +54,7 @@ struct Occupant {
 /// Someone whose idle connections are counted together.
 #[derive(PartialEq, Eq, Hash)]
 enum Holder<'a> {
+    NoKey,
     Address(IpAddr),
     Workspace(&'a str),
     Key(&'a str, &'a str),
@@ -70,7 +69,7 @@ impl Slots {
     pub fn open(&self, address: IpAddr) -> Slot {
         let (mut table, evicted) = (self.table(), Arc::new(Notify::new()));
         if table.is_full() {
-            table.evict(|occupant| occupant.caller.is_none());
+            table.evict(|_| true);
         }
         table.next_id += 1;
         let (id, idle_since) = (table.next_id, Instant::now());
@@ -104,7 +103,7 @@ impl Slot {
         occupant.call = Some(call);
         table.with_key += usize::from(is_first_call);
         if table.with_key > table.limit {
-            table.evict(|occupant| occupant.caller.is_some() && occupant.call.is_none());
+            table.evict(|occupant| occupant.caller.is_some());
         }
     }
 
@@ -132,13 +131,14 @@ impl Table {
     }
 
     fn evict(&mut self, is_candidate: impl Fn(&Occupant) -> bool) {
-        let candidates = || self.open.iter().filter(|(_, occupant)| is_candidate(occupant));
+        let idle = || self.open.iter().filter(|(_, occupant)| occupant.call.is_none());
+        let candidates = || idle().filter(|(_, occupant)| is_candidate(occupant));
         let mut counts = HashMap::<Holder<'_>, usize>::new();
-        for holder in candidates().flat_map(|(_, occupant)| occupant.holders()).flatten() {
+        for holder in candidates().flat_map(|(_, occupant)| occupant.holders()) {
             *counts.entry(holder).or_default() += 1;
         }
         let chosen = candidates().max_by_key(|&(id, occupant)| {
-            let counts = occupant.holders().map(|holder| holder.map(|holder| counts[&holder]));
+            let counts = occupant.holders().map(|holder| counts[&holder]);
             (counts, Reverse((occupant.idle_since, id)))
         });
         let Some((&id, occupant)) = chosen else { return };
@@ -163,12 +163,12 @@ impl Table {
 
 impl Occupant {
     /// The widest first.
-    fn holders(&self) -> [Option<Holder<'_>>; 2] {
+    fn holders(&self) -> [Holder<'_>; 2] {
         match self.caller.as_deref() {
             Some(Caller { workspace, key, .. }) => {
-                [Some(Holder::Workspace(workspace)), Some(Holder::Key(workspace, key))]
+                [Holder::Workspace(workspace), Holder::Key(workspace, key)]
             }
-            None => [Some(Holder::Address(self.address)), None],
+            None => [Holder::NoKey, Holder::Address(self.address)],
         }
     }
 }
@@ -201,7 +201,17 @@ mod tests {
     }
 
     #[test]
-    fn connections_without_a_key_displace_only_their_own_kind() {
+    fn leaked_connections_make_room_for_a_burst_of_new_ones() {
+        let slots = Slots::new(1024, Gauge::noop());
+        let leaked: Vec<_> = (0..1024).map(|_| with_call(&slots, "leaky")).collect();
+        leaked.iter().for_each(Slot::end_call);
+        let burst: Vec<_> =
+            (0..NEWCOMERS + 300).map(|_| slots.open([10, 0, 0, 2].into())).collect();
+        assert_eq!((evicted(&leaked).len(), evicted(&burst).len()), (300, 0));
+    }
+
+    #[test]
+    fn a_flood_without_keys_displaces_only_its_own_connections() {
         let slots = Slots::new(2, Gauge::noop());
         let mut open = vec![with_call(&slots, "a"), slots.open([10, 0, 0, 1].into())];
         open[0].end_call();

@@ -6,7 +6,7 @@
 //! keys leave of that. Whoever holds a lot is then refused while there is still room for a newcomer.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
@@ -42,8 +42,8 @@ struct Supply {
 struct Holdings {
     total: usize,
     by_key: HashMap<Arc<str>, usize>,
-    /// So that a workspace gets one warning for as long as it holds anything.
-    was_warned_of: bool,
+    /// A key gets one warning for as long as it holds anything.
+    warned_of: HashSet<Arc<str>>,
 }
 
 impl Shares {
@@ -94,9 +94,14 @@ impl Drop for Share {
     fn drop(&mut self) {
         let (supply, Caller { workspace, key, .. }) = (&mut *self.shares.supply(), &*self.caller);
         let Some(holdings) = supply.workspaces.get_mut(workspace) else { return };
-        supply.used -= self.amount;
+        let Some(held) = holdings.by_key.get_mut(key) else { return };
+        *held -= self.amount;
         holdings.total -= self.amount;
-        holdings.by_key.entry(key.clone()).and_modify(|held| *held -= self.amount);
+        supply.used -= self.amount;
+        if *held == 0 {
+            holdings.by_key.remove(key);
+            holdings.warned_of.remove(key);
+        }
         if holdings.total == 0 {
             supply.workspaces.remove(workspace);
         }
@@ -121,7 +126,7 @@ impl Supply {
 
     fn warn_once(&mut self, Caller { workspace, key, .. }: &Caller) {
         let Some(holdings) = self.workspaces.get_mut(workspace) else { return };
-        if !std::mem::replace(&mut holdings.was_warned_of, true) {
+        if holdings.by_key.contains_key(key) && holdings.warned_of.insert(key.clone()) {
             tracing::warn!(%workspace, %key, "a key has used up its share of the {}", self.name);
         }
     }

@@ -1,6 +1,8 @@
 //! The headers that stop at the gateway, in each direction: credentials, and those that describe one
 //! connection only (RFC 9110, section 7.6.1).
 
+use std::collections::HashSet;
+
 use http::{
     HeaderMap, HeaderName, HeaderValue,
     header::{CONNECTION, TRAILER, TRANSFER_ENCODING},
@@ -8,19 +10,24 @@ use http::{
 
 use crate::serve::proxy::authenticate::KEY_HEADERS;
 
+/// As many as a request may have headers. hyper keeps the names for as long as the body takes, and a
+/// head has room for thousands.
+const MAX_TRAILERS: usize = 100;
+
 /// Removes the headers that must not be passed on, and takes their names out of `Trailer`.
 ///
 /// `Transfer-Encoding` always stays. hyper frames the body again by it, and would otherwise drop the
 /// body of a GET, or leave a coding beneath `chunked` unnamed.
 pub fn clean(headers: &mut HeaderMap) {
-    let [mut stopped, trailers]: [Vec<_>; 2] =
-        [CONNECTION, TRAILER].map(|list| headers.get_all(list).iter().flat_map(names_in).collect());
-    stopped.retain(|name| name != TRANSFER_ENCODING);
+    let listed_in = |list: HeaderName| headers.get_all(list).into_iter().flat_map(names_in);
+    let mut stopped: HashSet<_> = listed_in(CONNECTION).collect();
+    stopped.remove(&TRANSFER_ENCODING);
     // hyper sends only the trailers that `Trailer` names, so this keeps credentials out of them too.
-    let is_passed = |name: &HeaderName| !is_stopped(name) && !stopped.contains(name);
-    if !trailers.iter().all(is_passed) {
+    let passed = listed_in(TRAILER).filter(|name| !is_stopped(name) && !stopped.contains(name));
+    let passed: Vec<_> = passed.take(MAX_TRAILERS).collect();
+    if passed.len() < listed_in(TRAILER).count() {
         headers.remove(TRAILER);
-        for name in trailers.into_iter().filter(is_passed) {
+        for name in passed {
             headers.append(TRAILER, name.into());
         }
     }
@@ -42,5 +49,17 @@ fn is_stopped(name: &HeaderName) -> bool {
         // Some servers read `_` in a header's name as `-`.
         name if name.contains('_') => KEY_HEADERS.contains(&&*name.replace('_', "-")),
         name => KEY_HEADERS.contains(&name),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endless_list_of_trailers_is_cut_short() {
+        let mut headers = HeaderMap::from_iter([(TRAILER, "a,".repeat(16_000).parse().unwrap())]);
+        clean(&mut headers);
+        assert_eq!(headers.values().flat_map(names_in).count(), MAX_TRAILERS);
     }
 }

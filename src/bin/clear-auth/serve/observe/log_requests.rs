@@ -18,18 +18,18 @@ use crate::serve::message::{Body, Outcome, Request, Response, ResponseFuture, St
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-gateway-request-id");
 
 #[derive(Clone)]
-pub struct LogAccess<S> {
+pub struct LogRequests<S> {
     inner: S,
     log: Arc<AccessLog>,
 }
 
-impl<S> LogAccess<S> {
+impl<S> LogRequests<S> {
     pub fn new(inner: S, log: Arc<AccessLog>) -> Self {
         Self { inner, log }
     }
 }
 
-impl<S: Step> Service<Request> for LogAccess<S> {
+impl<S: Step> Service<Request> for LogRequests<S> {
     type Response = Response;
     type Error = BoxError;
     type Future = ResponseFuture;
@@ -40,10 +40,10 @@ impl<S: Step> Service<Request> for LogAccess<S> {
 
     fn call(&mut self, mut request: Request) -> ResponseFuture {
         let mut entry = self.log.open(&request);
-        request.extensions_mut().insert(entry.trace.clone());
+        request.extensions_mut().insert(entry.context.clone());
         Box::pin(self.inner.call(request).map_ok(move |mut response| {
             entry.note_answer(&mut response);
-            if let Ok(id) = HeaderValue::from_str(&entry.trace.request_id) {
+            if let Ok(id) = HeaderValue::from_str(&entry.context.request_id) {
                 response.headers_mut().insert(REQUEST_ID, id);
             }
             // The gateway's own answers are whole already.
