@@ -11,7 +11,8 @@ const WITH_SECRET: (&str, &str) = ("CLEAR_CLIENT_SECRET", SECRET);
 
 /// Later variables win.
 fn from_env(variables: &[(&str, &str)]) -> Result<TokenManager, Error> {
-    let lookup = |name: &str| variables.iter().rfind(|it| it.0 == name).map(|it| it.1.into());
+    let lookup =
+        |name: &str| variables.iter().rfind(|(set, _)| *set == name).map(|(_, value)| value.into());
     Env(&lookup).builder()?.build()
 }
 
@@ -147,7 +148,9 @@ fn a_bad_argument_is_named() {
 fn the_store_follows_the_variable() {
     let shared = |value| {
         let variables = [BASE, WITH_SECRET, ("HOME", "/home/a"), ("CLEAR_TOKEN_STORE", value)];
-        from_env(&variables).map(|tokens| tokens.has_shared_store()).map_err(|it| it.to_string())
+        from_env(&variables)
+            .map(|tokens| tokens.has_shared_store())
+            .map_err(|error| error.to_string())
     };
     assert_eq!(shared(" "), Ok(false));
     for folder in ["tokens", "/var/a:b", "./a:b", r"C:\tokens", "~/tokens", "./memory", "redis/a"] {
@@ -232,5 +235,22 @@ proptest! {
         let text = if shout { text.to_uppercase() } else { text };
         let tokens = from_env(&[BASE, WITH_SECRET, ("CLEAR_TOKEN_QUOTA", &text)]).unwrap();
         prop_assert_eq!(tokens.config().quota, quota);
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_secret_from_a_pipe_keeps_its_value() {
+    use std::{
+        os::fd::AsRawFd,
+        process::{Command, Stdio},
+    };
+
+    let mut echo = Command::new("echo").arg("piped").stdout(Stdio::piped()).spawn().unwrap();
+    let pipe = echo.stdout.take().unwrap();
+    echo.wait().unwrap();
+    let secret = crate::Secret::from_file(format!("/dev/fd/{}", pipe.as_raw_fd()));
+    for _ in 0..2 {
+        assert_eq!(secret.expose().await.unwrap(), "piped");
     }
 }

@@ -32,7 +32,7 @@ impl Url {
         let (origin, uri) = uri
             .and_then(|uri| Some((Origin::of(&uri)?, uri)))
             .ok_or_else(|| fail("must be a URL such as https://api-sandbox.clear.in"))?;
-        if uri.authority().is_some_and(|it| it.as_str().contains('@')) {
+        if uri.authority().is_some_and(|authority| authority.as_str().contains('@')) {
             return Err(fail("must not hold a user name or password"));
         }
         if text.contains(['?', '#']) {

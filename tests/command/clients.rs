@@ -51,9 +51,9 @@ async fn they_run_beside_a_rust_app_through_rotations_and_a_revocation() {
     let events = async {
         for event in ["app rotates", "revocation", "command rotates", "app rotates", "end"] {
             // The second call began after the last event, so each has caught up with it.
-            let wanted = calls.each_ref().map(|it| it.load(Relaxed) + 2);
+            let wanted = calls.each_ref().map(|count| count.load(Relaxed) + 2);
             eventually(async || {
-                calls.iter().zip(wanted).all(|(it, wanted)| it.load(Relaxed) >= wanted)
+                calls.iter().zip(wanted).all(|(count, wanted)| count.load(Relaxed) >= wanted)
             })
             .await;
             match event {

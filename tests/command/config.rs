@@ -100,7 +100,8 @@ async fn a_mistake_is_named_by_workspace_and_field_and_never_quoted() {
 #[tokio::test]
 async fn a_file_that_defines_nothing_usable_is_refused() {
     let group = Group::start(&["pune"]).await;
-    let cases: [(&[u8], &str); 6] = [
+    let cases: [(&[u8], &str); 7] = [
+        (b"```toml\n[workspaces.pune]\n```", "remove the lines with ```"),
         (b"", "has no workspace"),
         (b"[[workspaces]]\nbase_url = ''", "has no workspace"),
         (b"[workspace.pune]", "unknown field `workspace`"),

@@ -84,7 +84,7 @@ impl Index<&str> for Group {
     type Output = FakeClear;
 
     fn index(&self, name: &str) -> &FakeClear {
-        &self.fakes.iter().find(|it| it.0 == name).unwrap().1
+        &self.fakes.iter().find(|(known, _)| *known == name).unwrap().1
     }
 }
 

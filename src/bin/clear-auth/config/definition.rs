@@ -104,12 +104,10 @@ impl Definition {
         self.name == other.name && self.fields == other.fields
     }
 
-    /// Whether both name one secret, token or key, as a workspace does before and after a rename.
-    pub fn shares_a_credential_with(&self, other: &Self) -> bool {
-        let is_shared =
-            |field: &&str| self.text(field).is_some() && self.text(field) == other.text(field);
-        IDENTITY.iter().any(is_shared)
-            || self.key_files.values().any(|path| other.names_key_file(path))
+    /// Its secret, token and keys, or their paths. A rename leaves these as they were.
+    pub fn credentials_as_written(&self) -> impl Iterator<Item = &str> {
+        let identity = IDENTITY.iter().filter_map(|field| self.text(field));
+        identity.chain(self.key_files.values().map(String::as_str))
     }
 
     /// What stands in for `newer` while that cannot be used: these settings, without the keys that

@@ -72,6 +72,8 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
     }
     let advice = if line.contains('\\') {
         "; put a path with backslashes in single quotes"
+    } else if line.starts_with("```") {
+        "; remove the lines with ``` that were copied along with it"
     } else if line.contains(['“', '”', '‘', '’', '\u{A0}']) {
         "; retype the line's curly quotes or no-break spaces as plain ones"
     } else {

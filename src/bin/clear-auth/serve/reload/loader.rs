@@ -7,7 +7,11 @@
 //! Loading reads files, and so runs on a thread of its own; the [`Reloader`](super::Reloader) decides
 //! when.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::PathBuf,
+    sync::Arc,
+};
 
 use super::generations::{Fault, Generations, Reusable};
 use crate::{
@@ -34,8 +38,9 @@ pub struct Loader {
 /// One pass over the definitions.
 struct Load<'a> {
     old: &'a KeyTable,
-    /// The old workspaces whose names are gone. Each was removed or renamed.
-    unnamed: Vec<&'a Generation>,
+    /// The old workspaces whose names are gone, under each of their credentials. Each was removed or
+    /// renamed.
+    unnamed: HashMap<&'a str, &'a Generation>,
     loaded: BTreeMap<String, Generation>,
     failures: Vec<(Failure, Consequence)>,
 }
@@ -136,8 +141,10 @@ impl<'a> Load<'a> {
             definitions.binary_search_by_key(&name, |definition| &definition.name).is_ok()
         };
         let unnamed = old.workspaces.values().filter(|workspace| !is_named(workspace.name()));
-        let unnamed = unnamed.map(|workspace| &workspace.current).collect();
-        Self { old, unnamed, loaded: BTreeMap::new(), failures: Vec::new() }
+        let unnamed = unnamed.map(|workspace| &workspace.current).flat_map(|old| {
+            old.definition.credentials_as_written().map(move |credential| (credential, old))
+        });
+        Self { old, unnamed: unnamed.collect(), loaded: BTreeMap::new(), failures: Vec::new() }
     }
 
     fn add(&mut self, generation: Generation) {
@@ -148,8 +155,9 @@ impl<'a> Load<'a> {
     fn last_good(&self, definition: &Definition) -> Option<&'a Generation> {
         let same_name =
             self.old.workspaces.get(&definition.name).map(|workspace| &workspace.current);
-        let renamed = self.unnamed.iter().copied();
-        let renamed = renamed.filter(|old| old.definition.shares_a_credential_with(definition));
+        let renamed = definition
+            .credentials_as_written()
+            .filter_map(|credential| self.unnamed.get(credential).copied());
         same_name.into_iter().chain(renamed).find(|old| old.is_available())
     }
 
