@@ -1,12 +1,18 @@
 //! One HTTP/1.1 connection of the ready client, driven by a task of its own.
 
+use std::{pin::pin, time::Duration};
+
+use futures_util::future::select;
 use http::{Request, Response, Uri};
 use hyper::{
     body::Incoming,
     client::conn::{TrySendError, http1},
 };
 use hyper_util::rt::TokioIo;
-use tokio::{task::AbortHandle, time::Instant};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
 use tower::{BoxError, ServiceExt};
 
 use super::stream::Stream;
@@ -14,14 +20,17 @@ use crate::{layer::replay::ReplayBody, net::Connector};
 
 /// hyper's default of 100 is less than curl and Node accept.
 const MAX_HEADERS: usize = 1000;
+/// How long an upload may go on after its connection is dropped. A server that has answered early may
+/// never read the rest.
+const LINGER: Duration = Duration::from_secs(60);
 
 /// Gives the request back if none of it was written.
 pub(super) type SendError = TrySendError<Request<ReplayBody>>;
 
-/// Dropping this lets an exchange that is under way finish, and then closes the socket.
+/// Dropping this gives an exchange that is under way [`LINGER`] to finish, and then closes the socket.
 pub(super) struct Connection {
     sender: http1::SendRequest<ReplayBody>,
-    task: AbortHandle,
+    abort: oneshot::Sender<()>,
     pub opened_at: Instant,
 }
 
@@ -40,9 +49,17 @@ impl Connection {
             .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(stream))
             .await?;
-        // The driver's errors reach the request or the body that they concern.
-        let task = tokio::spawn(driver.with_upgrades()).abort_handle();
-        Ok(Self { sender, task, opened_at: Instant::now() })
+        let (abort, aborted) = oneshot::channel();
+        tokio::spawn(async move {
+            let given_up = async {
+                if aborted.await.is_err() {
+                    sleep(LINGER).await;
+                }
+            };
+            // The driver's errors reach the request or the body that they concern.
+            select(pin!(given_up), pin!(driver.with_upgrades())).await;
+        });
+        Ok(Self { sender, abort, opened_at: Instant::now() })
     }
 
     pub fn send(
@@ -63,6 +80,6 @@ impl Connection {
 
     /// Closes the socket at once, even if an upload is stuck in it.
     pub fn abort(self) {
-        self.task.abort();
+        let _ = self.abort.send(());
     }
 }

@@ -154,6 +154,28 @@ async fn the_connection_of_a_refused_upload_is_closed_before_the_retry_goes_on()
 }
 
 #[tokio::test]
+async fn an_upload_that_is_accepted_unread_does_not_keep_its_connection_for_ever() {
+    let url = scripted(async |mut wire| {
+        wire.head().await?;
+        wire.answer("200 OK", "", "").await?;
+        std::future::pending().await
+    });
+    let url = url.await;
+    for keeps_client in [true, false] {
+        let (client, upload) = (manager(&url).client().unwrap(), Bytes::from(vec![0; 16 << 20]));
+        let request = Request::post("/").body(Full::new(upload.clone())).unwrap();
+        assert_eq!(client.fetch(request).await.unwrap().status(), 200);
+        let _kept = keeps_client.then_some(client);
+        tokio::time::pause();
+        tokio::time::sleep(MINUTE / 2).await;
+        assert!(!upload.is_unique(), "the upload had no time to finish");
+        tokio::time::sleep(MINUTE * 2).await;
+        assert!(upload.is_unique(), "the connection still holds the upload");
+        tokio::time::resume();
+    }
+}
+
+#[tokio::test]
 async fn an_answer_is_read_although_a_write_fails_first() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
