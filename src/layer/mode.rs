@@ -2,7 +2,7 @@
 //!
 //! The inner service consumes the body, so a retry needs a second one. [`Cloning`] clones the body
 //! beforehand. [`Streaming`] works for any body, by recording it as it is sent; see
-//! [`replay`](super::replay).
+//! [`replay`].
 //!
 //! Each mode implements two traits: [`Mode`] for the first try, and [`Resend`] for the retry. They
 //! are separate so that the response future, which needs only `Resend`, does not depend on the type
