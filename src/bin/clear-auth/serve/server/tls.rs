@@ -99,7 +99,8 @@ impl Loaded {
 fn validity(chain: &[u8]) -> Option<Range<SystemTime>> {
     let own = CertificateDer::from_pem_slice(chain).ok()?;
     let dates = x509_cert::Certificate::from_der(&own).ok()?.tbs_certificate.validity;
-    Some(dates.not_before.to_system_time()..dates.not_after.to_system_time())
+    let [start, end] = [dates.not_before, dates.not_after].map(|time| time.to_unix_duration());
+    Some(SystemTime::UNIX_EPOCH + start..SystemTime::UNIX_EPOCH + end)
 }
 
 fn acceptor(chain: &[u8], key: &[u8]) -> Result<TlsAcceptor, Failure> {
