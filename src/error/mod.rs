@@ -77,7 +77,8 @@ pub enum ErrorKind {
     Store,
     /// No token came within the [wait limit](crate::Builder::max_wait).
     Timeout,
-    /// A request got 401, and the evidence says that a new token would not help.
+    /// A request got 401, and the evidence says that a new token would not help. If every call is being
+    /// refused, and not just this route, the error has a [`retry_at`](Error::retry_at).
     Refused,
     /// A request got 401, and its streamed body cannot be sent again. The token was renewed.
     BodyNotReplayable,
@@ -113,6 +114,13 @@ impl Error {
         Self::new(ErrorKind::Config, format!("{setting} {problem}"))
     }
 
+    /// Calls that used to work are refused, and none has succeeded since.
+    pub(crate) fn all_refused() -> Self {
+        let message = "every call is being refused; either Clear has a fault, or another system keeps \
+                       revoking the token by using the same secret";
+        Self::new(ErrorKind::Refused, message)
+    }
+
     pub(crate) fn from_report(report: Report) -> Self {
         Self { report: Arc::new(report), retry_at: None, marker: find::Marker::default() }
     }
@@ -124,6 +132,14 @@ impl Error {
     pub(crate) fn with_advice(&self, advice: &str) -> Self {
         let message = format!("{}; {advice}", self.report.message);
         Self::from_report(Report { message, ..self.report().clone() })
+    }
+
+    pub(crate) fn with_preface(&self, preface: &str) -> Self {
+        let message = format!("{preface}: {}", self.report.message);
+        Self {
+            retry_at: self.retry_at,
+            ..Self::from_report(Report { message, ..self.report().clone() })
+        }
     }
 
     pub(crate) fn with_retry_at(mut self, time: SystemTime) -> Self {
@@ -157,8 +173,8 @@ impl Error {
             // A 401 or 403 without one of Clear's codes is a proxy or firewall refusing us, and it
             // will go on doing so.
             BadReply => !matches!(self.report.status, Some(401 | 403)),
-            Config | SecretMissing | SecretRejected | IpNotAllowed | Refused | Redirected
-            | Shutdown => false,
+            Refused => self.retry_at.is_some(),
+            Config | SecretMissing | SecretRejected | IpNotAllowed | Redirected | Shutdown => false,
         }
     }
 

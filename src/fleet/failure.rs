@@ -8,13 +8,15 @@
 use std::time::Duration;
 
 use super::{
-    Lease, Replica,
-    record::{Outcome, ReplicaFailure},
+    lease::Lease,
+    record::{Outcome, RefusedNote, ReplicaFailure},
+    replica::Replica,
 };
 use crate::{
     error::{Error, ErrorKind, Failure, Report},
     policy::{
-        self, Backoff, Fault, LONGEST_BACKOFF, Limits, Priority, Reason, refusal::Established,
+        self, Backoff, Correction, Fault, LONGEST_BACKOFF, Limits, Priority, Reason,
+        refusal::Established,
     },
     util::time::Time,
 };
@@ -106,8 +108,40 @@ impl Replica {
         })
     }
 
+    /// Whether a note that calls are refused still holds: it is recent, or a fault has kept the token in use.
+    pub fn is_standing(&self, note: RefusedNote) -> bool {
+        note.is_recent(self.clock.now().latest)
+            || self.fault().or_else(|| self.fault_elsewhere()).is_some()
+    }
+
+    /// Enters a failed request, in this copy now and in the store at the next sync.
+    pub fn failed(&mut self, lease: Lease, failure: &Failure, correction: Option<Correction>) {
+        let outcome = self.back_off(failure, &lease);
+        self.finish(lease, outcome, correction);
+    }
+
+    /// Enters a failure to connect, which came before any lease.
+    pub async fn failed_to_connect(
+        &mut self,
+        failure: &Failure,
+        reason: Reason,
+    ) -> Result<(), Error> {
+        let earlier = self.record.last_failure.clone();
+        let note = self.back_off_alone(failure, reason);
+        if !self.is_offline() {
+            self.sync().await?;
+        }
+        // Connecting takes time, and holds no lease. If another replica has meanwhile got a token or
+        // written its own note, ours is out of date, and must not replace what that one knows.
+        if (note.token_serial, &earlier) == (self.record.token_serial(), &self.record.last_failure)
+        {
+            self.update(|record| record.last_failure = Some(note)).await?;
+        }
+        Ok(())
+    }
+
     /// Starts or lengthens the back-off that `failure` calls for, and gives what the record must learn.
-    pub(super) fn back_off(&mut self, failure: &Failure, lease: &Lease) -> Outcome {
+    fn back_off(&mut self, failure: &Failure, lease: &Lease) -> Outcome {
         if !failure.affects_fleet {
             let note = self.back_off_alone(failure, lease.reason);
             return Outcome::ReplicaFailed(note, Fault::of(failure));
@@ -119,7 +153,7 @@ impl Replica {
     }
 
     /// Starts or lengthens this replica's own back-off, and gives the note for the others.
-    pub(super) fn back_off_alone(&mut self, failure: &Failure, reason: Reason) -> ReplicaFailure {
+    fn back_off_alone(&mut self, failure: &Failure, reason: Reason) -> ReplicaFailure {
         let now = self.clock.now().latest;
         let previous = self.own.backoff.as_ref().map(|(backoff, _)| backoff);
         let backoff = Backoff::after(previous, failure, self.quota, now, fastrand::f64());

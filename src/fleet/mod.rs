@@ -29,7 +29,7 @@ mod tests;
 pub(crate) use self::{
     clock::{Clock, WallClock},
     lease::{LEASE_RENEWAL, Lease, LeaseWatch, RENEWAL_RETRY},
-    record::{Issued, Record},
+    record::{Issued, Record, RefusedNote},
     replica::Replica,
     stored::StoredRecord,
 };

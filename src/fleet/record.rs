@@ -7,7 +7,9 @@ use super::lease::{Lease, LeaseId};
 use crate::{
     error::{ErrorKind, Report},
     policy::{
-        Backoff, Budget, Correction, Fault, Now, Reason, Schedule, quota::Quota, refusal::Guesses,
+        Backoff, Budget, Correction, Fault, Now, Reason, Schedule,
+        quota::Quota,
+        refusal::{Guesses, QUIET_PERIOD},
     },
     util::{
         credential::Credential,
@@ -40,6 +42,7 @@ pub(crate) struct Record {
     pub retry_id: Option<u64>,
     pub merges: Vec<Merge>,
     pub guesses: Guesses,
+    pub refused: Option<RefusedNote>,
     /// When a call last succeeded on an established replica, to within a few minutes.
     pub established_at: Time,
     /// When a call last succeeded on any replica. Only earlier releases read it.
@@ -75,6 +78,17 @@ pub(crate) struct ReplicaFailure {
     pub error: Option<Report>,
 }
 
+/// The record's note that some replica's calls are all being refused, for the others' status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RefusedNote {
+    /// The last refusal, to within a few minutes.
+    pub at: Time,
+    /// The note means nothing once this token has been replaced.
+    pub token_serial: Option<i64>,
+    /// `false` if the calls may all be on one route that always refuses.
+    pub is_certain: bool,
+}
+
 /// How many of the requests that a replica made during one store outage have been counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Merge {
@@ -103,6 +117,13 @@ impl Issued {
     }
 }
 
+impl RefusedNote {
+    /// Once nobody calls, nothing would show that Clear has recovered, so a note lapses.
+    pub fn is_recent(&self, now: Time) -> bool {
+        now.distance(self.at) < QUIET_PERIOD
+    }
+}
+
 impl Record {
     pub fn schedule(&self) -> Option<Schedule> {
         self.token.as_ref().map(|token| token.schedule)
@@ -127,6 +148,11 @@ impl Record {
         let old_style = self.backoff.as_ref().filter(|_| self.fleet_backoff().is_none());
         old_style.is_some_and(|(backoff, _)| backoff.fault.may_have_revoked())
             || self.open_failure().is_some_and(|note| note.token_may_be_revoked)
+    }
+
+    /// The note that calls are being refused, unless a token has come since.
+    pub fn open_refusal(&self) -> Option<RefusedNote> {
+        self.refused.filter(|note| note.token_serial == self.token_serial())
     }
 
     /// A note for a request whose reply nobody will ever read.

@@ -10,7 +10,7 @@ use super::{
     record::Outcome,
 };
 use crate::{
-    error::{Error, ErrorKind, Failure},
+    error::{Error, ErrorKind},
     policy::{
         Backoff, Budget, Correction, Fault, Now, Reason,
         quota::Quota,
@@ -243,36 +243,17 @@ impl Replica {
         self.finish(lease, Outcome::Granted(token), correction);
     }
 
-    /// Enters a failed request, in this copy now and in the store at the next sync.
-    pub fn failed(&mut self, lease: Lease, failure: &Failure, correction: Option<Correction>) {
-        let outcome = self.back_off(failure, &lease);
-        if let (Some(offline), false) = (&mut self.offline, failure.sent) {
+    pub(super) fn finish(
+        &mut self,
+        lease: Lease,
+        outcome: Outcome,
+        correction: Option<Correction>,
+    ) {
+        if let (Some(offline), Outcome::ReplicaFailed(_, Fault::Unreachable)) =
+            (&mut self.offline, &outcome)
+        {
             offline.requests.pop();
         }
-        self.finish(lease, outcome, correction);
-    }
-
-    /// Enters a failure to connect, which came before any lease.
-    pub async fn failed_to_connect(
-        &mut self,
-        failure: &Failure,
-        reason: Reason,
-    ) -> Result<(), Error> {
-        let earlier = self.record.last_failure.clone();
-        let note = self.back_off_alone(failure, reason);
-        if !self.is_offline() {
-            self.sync().await?;
-        }
-        // Connecting takes time, and holds no lease. If another replica has meanwhile got a token or
-        // written its own note, ours is out of date, and must not replace what that one knows.
-        if (note.token_serial, &earlier) == (self.record.token_serial(), &self.record.last_failure)
-        {
-            self.update(|record| record.last_failure = Some(note)).await?;
-        }
-        Ok(())
-    }
-
-    fn finish(&mut self, lease: Lease, outcome: Outcome, correction: Option<Correction>) {
         self.record.settle(&lease, &outcome, correction, self.quota);
         if !self.is_offline() {
             self.unsaved = Some((lease, outcome, correction));

@@ -16,8 +16,8 @@ use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind},
     manager::shared::{Answer, Current, Message, Need, Refusal, TokenId},
-    policy::refusal::{Route, RouteId},
-    telemetry,
+    policy::refusal::{PATIENCE, Route, RouteId},
+    telemetry::{self, RefusedCall},
 };
 
 /// The token for one try of one request.
@@ -128,10 +128,11 @@ impl TokenManager {
         route: Route<'_>,
     ) -> impl Future<Output = Result<Authorization, Error>> + use<> {
         let (tokens, refusal) = (self.clone(), self.refusal(route.id()));
+        let call = RefusedCall::new(route);
         async move {
             let in_use = tokens.shared().slot.load().current.as_ref().map(|it| it.id);
             let answer = if in_use == Some(attempt.token) {
-                tokens.ask_worker(Need::Replacement(attempt.token, refusal)).await
+                tokens.ask_worker(Need::Replacement(attempt.token, refusal), Some(call)).await
             } else {
                 tokens.usable_token().await
             };
@@ -151,13 +152,17 @@ impl TokenManager {
         telemetry::retried(&shared.config.name, refused);
         // After a 5xx we cannot tell whether the new token was accepted.
         if caused_refresh && !status.is_server_error() {
-            let refusal = refused.then(|| self.refusal(route.id()));
+            let refusal = refused.then(|| (self.refusal(route.id()), RefusedCall::new(route)));
             shared.inbox.post(Message::Retried { token, route: route.id(), refusal });
         }
         refused.then(|| {
+            // One call that is refused twice shows too little. Its route may have lost its right.
+            if shared.slot.load().is_in_outage && shared.successes.latest() < attempt.sequence {
+                return Error::all_refused().with_retry_at(shared.config.time_after(PATIENCE));
+            }
             let message = format!(
-                "the request got {} with a newer token too; check that this API client may use \
-                 the route, and that no other system uses its secret",
+                "the request got {} with a newer token too; unless other routes are refused as \
+                 well, check that this API client may use the route",
                 status.as_u16(),
             );
             Error::new(ErrorKind::Refused, message)

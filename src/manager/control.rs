@@ -56,8 +56,10 @@ impl TokenManager {
 
     /// Ends the back-off of every replica on the store, as after an admin has fixed its cause.
     ///
-    /// It rereads the secret, and then gives the [settled token](Self::settled_token). So Clear is
-    /// asked only if a token is wanted anyway, and only within the budget.
+    /// It rereads the secret, and replaces the token if the [status](Self::stored_status) says that every
+    /// call is being refused. Otherwise it gives the [settled token](Self::settled_token). So it revokes no
+    /// token that is known to work, and Clear is asked only within the budget. Only the next call can show
+    /// whether Clear accepts the token.
     ///
     /// # Errors
     ///

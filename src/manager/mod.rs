@@ -108,7 +108,7 @@ impl TokenManager {
 
     /// The status by the store's record, even if this manager has not been used. It writes no record
     /// and asks Clear for nothing. It also shows another replica's fault, if that may have left
-    /// the fleet without a live token.
+    /// the fleet without a live token, and whether every call is being refused there.
     ///
     /// # Errors
     ///
@@ -123,7 +123,8 @@ impl TokenManager {
         let mut replica = config.replica(&secret, config.clock(), None)?;
         replica.peek().await?;
         let status = Status::new(config, &replica, replica.record().token.as_ref());
-        Ok(status.with_error(replica.fault().or_else(|| replica.fault_elsewhere())))
+        let status = status.with_error(replica.fault().or_else(|| replica.fault_elsewhere()));
+        Ok(status.with_refusal(replica.record().open_refusal(), replica.clock.now().latest))
     }
 
     /// Whether other processes can share this manager's token: true for any store but
@@ -162,7 +163,7 @@ impl TokenManager {
     }
 
     async fn token_for(&self, need: Need) -> Result<Token, Error> {
-        Ok(self.ask_worker(need).await?.current.token)
+        Ok(self.ask_worker(need, None).await?.current.token)
     }
 }
 

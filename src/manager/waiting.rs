@@ -15,7 +15,7 @@ use super::TokenManager;
 use crate::{
     error::{Error, ErrorKind, require_runtime},
     manager::shared::{Answer, Current, Message, Need, Phase, REFRESH_GRACE, Slot},
-    telemetry,
+    telemetry::{self, RefusedCall},
 };
 
 /// A runtime that is shutting down drops every worker at once, so restarts must have an end.
@@ -49,7 +49,7 @@ impl TokenManager {
         };
 
         let old_token = || self.shared().slot.load().unexpired().map(from_slot);
-        let mut answer = pin!(self.post_and_wait(Need::Token));
+        let mut answer = pin!(self.post_and_wait(Need::Token, None));
         let limited = self.within_limit(async {
             if let Ok(answer) = timeout_at(grace_ends, &mut answer).await {
                 return answer;
@@ -63,8 +63,12 @@ impl TokenManager {
         limited.await.or_else(|error| old_token().ok_or(error))
     }
 
-    pub(super) async fn ask_worker(&self, need: Need) -> Result<Answer, Error> {
-        self.within_limit(self.post_and_wait(need)).await
+    pub(super) async fn ask_worker(
+        &self,
+        need: Need,
+        call: Option<RefusedCall>,
+    ) -> Result<Answer, Error> {
+        self.within_limit(self.post_and_wait(need, call)).await
     }
 
     async fn within_limit(
@@ -84,10 +88,10 @@ impl TokenManager {
         })
     }
 
-    async fn post_and_wait(&self, need: Need) -> Result<Answer, Error> {
+    async fn post_and_wait(&self, need: Need, call: Option<RefusedCall>) -> Result<Answer, Error> {
         for _ in 0..RESTARTS {
             let (reply, mut answer) = oneshot::channel();
-            self.shared().inbox.post(Message::Waiting(need, reply));
+            self.shared().inbox.post(Message::Waiting(need, call.clone(), reply));
             let answer = loop {
                 if let Ok(answer) = timeout(self.ensure_running()?, &mut answer).await {
                     break answer;

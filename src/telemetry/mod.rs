@@ -2,14 +2,12 @@
 
 #[cfg(feature = "metrics")]
 mod metrics;
+mod refused_call;
 mod warnings;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::Duration};
 
-pub(crate) use self::warnings::Warnings;
+pub(crate) use self::{metrics::Gauges, refused_call::RefusedCall, warnings::Warnings};
 use crate::{
     error::{Error, ErrorKind},
     policy::{Reason, Schedule},
@@ -22,15 +20,25 @@ pub(crate) fn asking(manager: &str, reason: Reason) {
     tracing::debug!(target: TARGET, manager, reason = reason.as_str(), "requesting a token");
 }
 
-pub(crate) fn granted(manager: &Arc<str>, reason: Reason, token: Schedule) {
-    tracing::info!(
-        target: TARGET,
-        manager = &**manager,
-        reason = reason.as_str(),
-        expires_at = token.expires_at.map(tracing::field::display),
-        refresh_at = token.refresh_at.map(tracing::field::display),
-        "got a new token",
-    );
+/// `cause` is the call whose refusal led to the token, if one did.
+pub(crate) fn granted(
+    manager: &Arc<str>,
+    reason: Reason,
+    token: Schedule,
+    cause: Option<&RefusedCall>,
+) {
+    RefusedCall::log(cause, |span, route| {
+        tracing::info!(
+            target: TARGET,
+            parent: span,
+            manager = &**manager,
+            reason = reason.as_str(),
+            route,
+            expires_at = token.expires_at.map(tracing::field::display),
+            refresh_at = token.refresh_at.map(tracing::field::display),
+            "got a new token",
+        );
+    });
     metrics::token_request(manager, "ok");
 }
 
@@ -85,16 +93,21 @@ pub(crate) fn waited(manager: &Arc<str>, time: Duration) {
     metrics::waited(manager, time);
 }
 
-pub(crate) fn published(manager: &Arc<str>, expires_at: Option<SystemTime>, quota_left: u32) {
-    metrics::status(manager, expires_at, quota_left);
-}
-
 #[cfg(not(feature = "metrics"))]
 mod metrics {
-    use super::{Duration, SystemTime};
+    use std::time::{Duration, SystemTime};
 
     pub fn token_request(_: &str, _: &str) {}
     pub fn retry(_: &str, _: &str) {}
     pub fn waited(_: &str, _: Duration) {}
-    pub fn status(_: &str, _: Option<SystemTime>, _: u32) {}
+
+    pub struct Gauges;
+
+    impl Gauges {
+        pub fn new(_: std::sync::Arc<str>) -> Self {
+            Self
+        }
+        pub fn set(&self, _: &str, _: Option<SystemTime>, _: u32) {}
+        pub fn clear(&self) {}
+    }
 }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::TARGET;
+use super::{RefusedCall, TARGET};
 use crate::{
     error::{Error, ErrorKind},
     policy::{Caveat, quota::Quota},
@@ -82,15 +82,18 @@ impl Warnings {
         }
     }
 
-    pub fn refusing_route(&mut self) {
-        if let Some(manager) = self.due(Topic::RefusingRoute, HOUR) {
+    pub fn refusing_route(&mut self, call: Option<&RefusedCall>) {
+        let Some(manager) = self.due(Topic::RefusingRoute, HOUR) else { return };
+        RefusedCall::log(call, |span, route| {
             warn!(
                 target: TARGET,
+                parent: span,
                 manager,
-                "a request was refused with a fresh or working token; either this API client may not \
-                 use that route, or another system is taking tokens with the same secret",
+                route,
+                "a request was refused with a fresh or working token; unless other routes are refused \
+                 too, this one takes another kind of token, or this API client may not use that route",
             );
-        }
+        });
     }
 
     /// Counts a token that died before its time.
@@ -115,8 +118,8 @@ impl Warnings {
 
     /// The manager's name, if `topic` has been quiet for long enough.
     fn due(&mut self, topic: Topic, quiet: Duration) -> Option<&str> {
-        self.given.retain(|&(it, at)| it != topic || at.elapsed() < quiet);
-        if self.given.iter().any(|&(it, _)| it == topic) {
+        self.given.retain(|&(given, at)| given != topic || at.elapsed() < quiet);
+        if self.given.iter().any(|&(given, _)| given == topic) {
             return None;
         }
         self.given.push((topic, Instant::now()));

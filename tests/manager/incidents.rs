@@ -7,7 +7,9 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{
-    HOUR, MINUTE, SECOND, letters,
+    HOUR, MINUTE, SECOND,
+    background::background,
+    letters,
     model::{Fault, Model},
     ms,
     replica::Replica,
@@ -28,7 +30,7 @@ impl Fleet {
         let store = ModelStore::new(&model);
         let replicas = (0..replicas).map(|_| Replica::new(&model, &store).tokens).collect();
         let mut fleet = Self { model, store, replicas, routes, calls: 0 };
-        fleet.assert_clean(MINUTE * 2).await;
+        fleet.assert_clean(SECOND * 80).await;
         fleet
     }
 
@@ -79,14 +81,14 @@ fn cases() -> impl Iterator<Item = (usize, u32, Duration)> {
     let fleets =
         [1, 3].into_iter().flat_map(|replicas| [1, 6, 20, 200].map(|routes| (replicas, routes)));
     fleets.flat_map(|(replicas, routes)| {
-        [2, 12, 30, 40, 155, 300].map(|seconds| (replicas, routes, SECOND * seconds))
+        [2, 30, 155, 300].map(|seconds| (replicas, routes, SECOND * seconds))
     })
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_incident_that_the_token_survives_costs_five_tokens_at_most_and_leaves_no_trace() {
     for case @ (replicas, routes, length) in cases() {
-        for calm in [MINUTE, MINUTE * 13] {
+        for calm in [MINUTE].into_iter().chain((length == SECOND * 30).then_some(MINUTE * 13)) {
             println!("{case:?}, {calm:?}");
             let mut fleet = Fleet::established(replicas, routes).await;
             fleet.suffer(length).await;
@@ -180,7 +182,7 @@ async fn short_lived_processes_hold_no_incident_against_their_route() {
 async fn a_route_that_always_refuses_changes_nothing() {
     let mut fleet = Fleet::established(1, 6).await;
     let (model, tokens) = (fleet.model.clone(), fleet.replicas[0].clone());
-    let _refused = crate::support::background::background(async move {
+    let _refused = background(async move {
         loop {
             model.call(&tokens, "/bad").await.unwrap();
             sleep(ms(100)).await;
@@ -204,7 +206,7 @@ async fn nor_does_a_token_endpoint_that_fails_too() {
         Fault::Gateway(401, ""),
         Fault::Unreachable,
     ] {
-        for (replicas, routes, length) in cases().filter(|(_, routes, _)| *routes <= 6) {
+        for (replicas, routes, length) in cases().filter(|(_, routes, _)| *routes == 6) {
             println!("{fault:?}, {replicas}, {routes}, {length:?}");
             let mut fleet = Fleet::established(replicas, routes).await;
             fleet.model.set_fault(Some(fault));

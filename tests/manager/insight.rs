@@ -3,6 +3,7 @@
 use clear_auth::State;
 use serde_json::json;
 use tokio::time::sleep;
+use tracing::Instrument;
 
 use crate::support::{
     HOUR, MINUTE, SECOND, logs,
@@ -82,41 +83,99 @@ async fn a_warning_does_not_repeat_for_every_request() {
     assert_eq!(logs::warnings("check that the secret is whole").len(), 1);
 }
 
-#[cfg(feature = "metrics")]
 #[tokio::test(start_paused = true)]
-async fn metrics_carry_the_managers_name() {
+async fn the_event_for_a_new_token_has_the_refused_calls_route_and_span() {
+    logs::start();
+    let model = Model::new();
+    let tokens = model.manager();
+    tokens.token().await.unwrap();
+    model.revoke();
+    let call = model.call(&tokens, "/invoice/7?gstin=private");
+    call.instrument(tracing::info_span!("call", key = "erp")).await.unwrap();
+
+    let text = logs::text();
+    let events: Vec<_> = text.lines().filter(|line| line.contains("got a new token")).collect();
+    assert!(!events[0].contains("route") && !events[0].contains("erp"), "{text}");
+    assert!(events[1].contains(r#"route="GET /invoice/7""#) && events[1].contains("erp"), "{text}");
+}
+
+#[cfg(feature = "metrics")]
+mod metrics {
     use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 
-    let recorder = DebuggingRecorder::new();
-    let _recording = metrics::set_default_local_recorder(&recorder);
-    let model = Model::new();
-    model.state().next_faults.push_back(Fault::ServerError);
-    let tokens = model.builder().name("acme").build().unwrap();
-    model.recovery(&tokens, SECOND * 2).await;
-    model.revoke();
-    assert!(model.succeeds(&tokens).await);
+    use super::*;
 
-    let describe = |(key, _, _, value): (metrics_util::CompositeKey, _, _, _)| {
-        let labels: Vec<_> = key.key().labels().map(|it| it.value()).collect();
-        let value = match value {
-            DebugValue::Counter(count) => count.to_string(),
-            DebugValue::Gauge(level) => level.to_string(),
-            DebugValue::Histogram(samples) => format!("{samples:?}"),
-        };
-        format!("{} {} {value}", key.key().name(), labels.join(" "))
-    };
-    let mut seen: Vec<_> =
-        recorder.snapshotter().snapshot().into_vec().into_iter().map(describe).collect();
-    seen.sort();
-    let expected = [
-        "clear_auth_quota_left acme 285",
-        "clear_auth_retries_total acme accepted 1",
-        "clear_auth_token_expiry_timestamp_seconds acme 1728003602",
-        "clear_auth_token_requests_total acme ok 2",
-        "clear_auth_token_requests_total acme server 1",
-        "clear_auth_token_wait_seconds acme [0.04, 0.04]",
-    ];
-    assert_eq!(seen, expected);
+    /// Each series as its name, its labels' values and its value. All must have help text.
+    fn series(recorder: &DebuggingRecorder) -> Vec<String> {
+        let all = recorder.snapshotter().snapshot().into_vec().into_iter();
+        let mut series = Vec::from_iter(all.map(|(key, _, help, value)| {
+            assert!(help.is_some(), "{key:?}");
+            let labels: Vec<_> = key.key().labels().map(|label| label.value()).collect();
+            let value = match value {
+                DebugValue::Counter(count) => count.to_string(),
+                DebugValue::Gauge(level) => level.to_string(),
+                DebugValue::Histogram(samples) => format!("{samples:?}"),
+            };
+            format!("{} {} {value}", key.key().name(), labels.join(" "))
+        }));
+        series.sort();
+        series
+    }
+
+    fn not_zero(recorder: &DebuggingRecorder) -> Vec<String> {
+        series(recorder)
+            .into_iter()
+            .filter(|line| !line.ends_with(" 0") && !line.ends_with("[]"))
+            .collect()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn they_carry_the_managers_name_and_start_when_it_is_built() {
+        let recorder = DebuggingRecorder::new();
+        let _recording = ::metrics::set_default_local_recorder(&recorder);
+        let model = Model::new();
+        model.state().next_faults.push_back(Fault::ServerError);
+        let tokens = model.builder().name("counted").build().unwrap();
+        let at_first = series(&recorder);
+        assert_eq!(at_first.len(), 9 + 2 + 5);
+        assert!(at_first.contains(&"clear_auth_state counted idle 1".to_owned()));
+
+        model.recovery(&tokens, SECOND * 2).await;
+        model.revoke();
+        assert!(model.succeeds(&tokens).await);
+        let expected = [
+            "clear_auth_quota_left counted 285",
+            "clear_auth_retries_total counted accepted 1",
+            "clear_auth_state counted ready 1",
+            "clear_auth_token_expiry_timestamp_seconds counted 1728003602",
+            "clear_auth_token_requests_total counted ok 2",
+            "clear_auth_token_requests_total counted server 1",
+            "clear_auth_token_wait_seconds counted [0.04, 0.04]",
+        ];
+        assert_eq!(not_zero(&recorder), expected);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_gauges_are_cleared_with_the_last_manager_of_a_name() {
+        let recorder = DebuggingRecorder::new();
+        let _recording = ::metrics::set_default_local_recorder(&recorder);
+        let model = Model::new();
+        let [old, new] = [(); 2].map(|()| model.builder().name("replaced").build().unwrap());
+        old.token().await.unwrap();
+        new.token().await.unwrap();
+        drop(old);
+        sleep(SECOND).await;
+        assert!(not_zero(&recorder).contains(&"clear_auth_state replaced ready 1".to_owned()));
+
+        // A snapshot resets the recorder, so the gauges are set once more.
+        new.rotate().await.unwrap();
+        drop(new);
+        sleep(SECOND).await;
+        let gauges = not_zero(&recorder)
+            .into_iter()
+            .filter(|line| !line.contains("_total") && !line.contains("_wait_"));
+        assert_eq!(Vec::from_iter(gauges), ["clear_auth_quota_left replaced NaN"]);
+    }
 }
 
 #[tokio::test(start_paused = true)]

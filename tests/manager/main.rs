@@ -17,6 +17,7 @@ mod routes;
 mod secrets;
 mod settings;
 mod slow_replies;
+mod status;
 #[path = "../support/mod.rs"]
 mod support;
 mod waits;

@@ -1,14 +1,15 @@
 //! From the record to its stored form, and back.
 
 use super::{
-    Budget, Detail, Error, Fault, Hold, Incident, Kind, LastFailure, Merge, Record, Route, Token,
+    Budget, Detail, Error, Fault, Hold, Incident, Kind, LastFailure, Merge, Record, Refused, Route,
+    Token,
 };
 use crate::{
     error::{ErrorDetail, ErrorKind, Report},
     fleet::{
         self,
         lease::LeaseId,
-        record::{self, ReplicaFailure},
+        record::{self, RefusedNote, ReplicaFailure},
     },
     policy::{
         self, Backoff, Schedule,
@@ -65,6 +66,11 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
             at: incident.last_guess_at.0,
             token_serial: incident.replaced,
             witness: incident.witness.map(|route| route.id.0),
+        }),
+        refused: record.refused.map(|note| Refused {
+            at: note.at.0,
+            token_serial: note.token_serial,
+            is_certain: note.is_certain,
         }),
         last_failure: record.last_failure.as_ref().map(|it| LastFailure {
             at: it.at.0,
@@ -140,6 +146,11 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
                 witness: incident.witness.map(|id| RouteKey { id: RouteId(id), has_worked: true }),
             }),
         },
+        refused: record.refused.map(|note| RefusedNote {
+            at: Time(note.at),
+            token_serial: note.token_serial,
+            is_certain: note.is_certain,
+        }),
         established_at: Time(record.established_at.unwrap_or(0)),
         healthy_at: Time(record.healthy_at),
         last_failure: record.last_failure.map(|it| ReplicaFailure {

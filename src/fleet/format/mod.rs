@@ -34,6 +34,8 @@ struct Record {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     incident: Option<Incident>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    refused: Option<Refused>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     last_failure: Option<LastFailure>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     retry_id: Option<u64>,
@@ -139,6 +141,13 @@ struct Incident {
     at: i64,
     token_serial: Option<i64>,
     witness: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Refused {
+    at: i64,
+    token_serial: Option<i64>,
+    is_certain: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,6 +1,9 @@
 //! A manager's settings, after the builder has checked them.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use http::StatusCode;
 
@@ -54,6 +57,11 @@ pub enum StoreOutage {
 }
 
 impl Config {
+    /// By this machine's clock.
+    pub fn time_after(&self, wait: Duration) -> SystemTime {
+        (Time::from((self.wall_clock)()) + wait).into()
+    }
+
     /// Joins the fleet of those who use `secret`.
     pub fn replica(
         &self,

@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::{Current, TokenId};
-use crate::{error::Error, policy::refusal::RouteId, util::sync::lock};
+use crate::{error::Error, policy::refusal::RouteId, telemetry::RefusedCall, util::sync::lock};
 
 #[derive(Debug, Default)]
 pub(crate) struct Inbox {
@@ -25,13 +25,13 @@ pub(crate) struct Inbox {
 
 #[derive(Debug)]
 pub(crate) enum Message {
-    Waiting(Need, Reply),
+    Waiting(Need, Option<RefusedCall>, Reply),
     /// A request was retried with the token that its own refusal had led to, and may have been
     /// refused again.
     Retried {
         token: TokenId,
         route: RouteId,
-        refusal: Option<Refusal>,
+        refusal: Option<(Refusal, RefusedCall)>,
     },
 }
 
@@ -46,7 +46,7 @@ pub(crate) enum Need {
     Replacement(TokenId, Refusal),
     /// A token other than this one, which the worker fills in once it has seen the store's.
     Rotation(Option<TokenId>),
-    /// An end to the back-off, and then a settled token.
+    /// An end to the back-off, and then a settled token, or another one if calls are being refused.
     EndBackoff,
 }
 

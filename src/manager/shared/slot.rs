@@ -18,6 +18,8 @@ pub(crate) struct Slot {
     pub phase: Phase,
     /// Until then, a request need not check the expiry or whether the worker is still running.
     pub fresh_until: Option<Instant>,
+    /// Every call has been refused for a while, with this token or those before it.
+    pub is_in_outage: bool,
     pub status: Status,
 }
 
@@ -47,7 +49,13 @@ pub(crate) enum Phase {
 
 impl Slot {
     pub fn stopped(status: Status) -> Self {
-        Self { current: None, phase: Phase::Stopped, fresh_until: None, status }
+        Self {
+            current: None,
+            phase: Phase::Stopped,
+            fresh_until: None,
+            is_in_outage: false,
+            status,
+        }
     }
 
     /// The token, in the usual case that it is good and the worker is on time. This reads the clock

@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer, ser::SerializeStruct};
 use super::Config;
 use crate::{
     error::{Error, ErrorDetail, ErrorKind},
-    fleet::{Issued, Replica},
+    fleet::{Issued, RefusedNote, Replica},
     util::time::Time,
 };
 
@@ -34,6 +34,8 @@ use crate::{
 pub struct Status {
     name: Arc<str>,
     has_token: bool,
+    /// Clear is known to refuse that token.
+    is_dead: bool,
     refreshing: bool,
     expires_at: Option<Time>,
     next_refresh: Option<Time>,
@@ -53,9 +55,10 @@ pub enum State {
     Ready,
     /// A token request is under way, with no fault behind it.
     Refreshing,
-    /// The token has not expired, but a fault stands in the way of the next one.
+    /// The token may still work, but a fault stands in the way of the next one, or the only route that is
+    /// being called refuses it.
     Degraded,
-    /// There is no usable token, and a fault stands in the way of one.
+    /// Calls are failing: there is no token or Clear refuses it, and no other can be had yet.
     Unavailable,
 }
 
@@ -64,6 +67,7 @@ impl Status {
         Self {
             name: config.name.clone(),
             has_token: false,
+            is_dead: false,
             refreshing: false,
             expires_at: None,
             next_refresh: None,
@@ -87,6 +91,7 @@ impl Status {
         Self {
             name: config.name.clone(),
             has_token: token.is_some_and(|token| !token.schedule.is_expired(now.latest)),
+            is_dead: false,
             refreshing: record.lease.is_some(),
             expires_at: token.and_then(|token| token.schedule.expires_at),
             next_refresh: due.map(|due| due.max(now.latest + wait)),
@@ -102,6 +107,28 @@ impl Status {
         Self { last_error: error.or(self.last_error), ..self }
     }
 
+    /// Shows that calls are being refused. It comes after any other error, which it adds to.
+    pub(crate) fn with_refusal(self, note: Option<RefusedNote>, now: Time) -> Self {
+        let Some(note @ RefusedNote { is_certain, .. }) = note else { return self };
+        let last_error = match (&self.last_error, is_certain) {
+            (Some(fault), _) => {
+                fault.with_preface("every call is being refused, and no new token can be had")
+            }
+            (None, _) if !note.is_recent(now) => return self,
+            (None, true) => Error::all_refused(),
+            (None, false) => {
+                let message = "every call is being refused, but all are on one route that has never \
+                               worked here; either Clear has a fault, or that route takes another kind of token";
+                Error::new(ErrorKind::Refused, message)
+            }
+        };
+        Self { is_dead: is_certain, last_error: Some(last_error), ..self }
+    }
+
+    pub(crate) fn with_dead_token(self, is_dead: bool) -> Self {
+        Self { is_dead, ..self }
+    }
+
     pub(crate) fn with_token(self, has_token: bool) -> Self {
         Self { has_token, ..self }
     }
@@ -113,7 +140,7 @@ impl Status {
 
     /// Whether requests can be served.
     pub fn state(&self) -> State {
-        match (&self.last_error, self.has_token) {
+        match (&self.last_error, self.has_token && !self.is_dead) {
             (Some(_), true) => State::Degraded,
             (Some(_), false) => State::Unavailable,
             (None, _) if self.refreshing => State::Refreshing,
@@ -148,7 +175,8 @@ impl Status {
     }
 
     /// The fault that stands now. It is cleared on recovery, or once no token has been wanted
-    /// for six minutes after its back-off.
+    /// for six minutes after its back-off. It also says if every call is being refused, until one succeeds,
+    /// the token is replaced, or none has been made for eight minutes.
     pub fn last_error(&self) -> Option<&Error> {
         self.last_error.as_ref()
     }
@@ -196,16 +224,22 @@ impl Serialize for Status {
     }
 }
 
-/// In lower case, as it is serialised.
-impl fmt::Display for State {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+impl State {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
             Self::Idle => "idle",
             Self::Ready => "ready",
             Self::Refreshing => "refreshing",
             Self::Degraded => "degraded",
             Self::Unavailable => "unavailable",
-        })
+        }
+    }
+}
+
+/// In lower case, as it is serialised.
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
     }
 }
 

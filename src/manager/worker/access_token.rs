@@ -25,15 +25,17 @@ impl AccessToken {
     pub fn step(&mut self, publisher: &mut Publisher, successes: &Successes) -> Duration {
         let message = format!("cannot be rotated without a client secret; {ADVICE}");
         publisher.callers.deny_rotations(&Error::config("an access token", message));
-        publisher.callers.backoff_ended();
         // First serve the callers who were refused with the file's earlier token.
         publisher.steady_alone();
         if publisher.callers.has_refusals() {
             self.refused_at = Some(successes.next_sequence());
+            publisher.is_access_token_dead |= publisher.callers.has_credible_refusal(successes);
             publisher.warnings.fault(&refused());
         }
         successes.set_watched(self.refused_at.is_some());
         self.refused_at.take_if(|sequence| *sequence <= successes.latest());
+        publisher.is_access_token_dead &= self.refused_at.is_some();
+        publisher.callers.backoff_ended(publisher.is_access_token_dead);
         publisher.fault = self.refused_at.map(|_| refused());
         publisher.steady_alone();
         publisher.callers.deny_all(&refused());

@@ -4,7 +4,7 @@
 //! up as a [`Demand`], and answers those whom the slot now satisfies. A caller who was refused waits
 //! only if the 401 rule holds it, or replaces the token.
 
-use std::mem;
+use std::{mem, time::SystemTime};
 
 use tokio::time::Instant;
 
@@ -12,12 +12,12 @@ use super::traffic::Traffic;
 use crate::{
     error::{Error, ErrorKind},
     fleet::Replica,
-    manager::shared::{Answer, Message, Need, Refusal, Reply, Shared, Slot, TokenId},
+    manager::shared::{Answer, Message, Need, Refusal, Reply, Shared, Slot, Successes, TokenId},
     policy::{
         Demand, Reason,
         refusal::{HOLD, RouteId, Verdict},
     },
-    telemetry::Warnings,
+    telemetry::{RefusedCall, Warnings},
 };
 
 #[derive(Default)]
@@ -30,11 +30,18 @@ pub(super) struct Callers {
 
 pub(super) struct Caller {
     need: Need,
+    call: Option<RefusedCall>,
     reply: Reply,
     /// The 401 rule's last verdict, if this caller was refused with the token in use.
     verdict: Option<Verdict>,
     /// A token was requested for this caller's refusal, so its retry will show if that was right.
     caused_refresh: bool,
+}
+
+impl Caller {
+    fn is_kept(&self) -> bool {
+        self.verdict == Some(Verdict::Keep)
+    }
 }
 
 impl Callers {
@@ -43,13 +50,20 @@ impl Callers {
         self.traffic.look(&shared.successes);
         for message in shared.inbox.take() {
             match message {
-                Message::Waiting(need, reply) => {
-                    self.waiting.push(Caller { need, reply, verdict: None, caused_refresh: false });
+                Message::Waiting(need, call, reply) => {
+                    self.waiting.push(Caller {
+                        need,
+                        call,
+                        reply,
+                        verdict: None,
+                        caused_refresh: false,
+                    });
                 }
                 Message::Retried { token, route, refusal } if token == self.traffic.token => {
+                    let (refusal, call) = refusal.unzip();
                     self.traffic.note_retry(route, refusal, &shared.successes);
                     if refusal.is_some() {
-                        warnings.refusing_route();
+                        self.warn_of_refusal(call.as_ref(), warnings);
                     } else if mem::replace(&mut self.counted, token) != token {
                         warnings.revocation();
                     }
@@ -75,21 +89,37 @@ impl Callers {
         self.waiting.iter().any(|it| matches!(it.need, Need::Replacement(..)))
     }
 
+    /// Whether a caller was refused on a route that has worked, or no route has.
+    pub fn has_credible_refusal(&self, successes: &Successes) -> bool {
+        self.waiting.iter().any(|caller| match caller.need {
+            Need::Replacement(_, refusal) => {
+                successes.latest() == 0 || successes.may_have_worked(refusal.route)
+            }
+            _ => false,
+        })
+    }
+
     pub fn wants_backoff_ended(&self) -> bool {
         self.waiting.iter().any(|it| matches!(it.need, Need::EndBackoff))
     }
 
-    /// The back-offs have ended, so the callers of `retry_now` now wait for a settled token.
-    pub fn backoff_ended(&mut self) {
-        let retries = self.waiting.iter_mut().filter(|it| matches!(it.need, Need::EndBackoff));
-        retries.for_each(|caller| caller.need = Need::Settled);
+    /// The back-offs have ended, so the callers of `retry_now` now wait for a settled token, or for
+    /// another one if this one is being refused.
+    pub fn backoff_ended(&mut self, is_refused: bool) {
+        let need =
+            if is_refused { Need::Rotation(Some(self.traffic.token)) } else { Need::Settled };
+        let retries =
+            self.waiting.iter_mut().filter(|caller| matches!(caller.need, Need::EndBackoff));
+        retries.for_each(|caller| caller.need = need);
     }
 
     /// Gives each refusal of the token in use its verdict, and sums up what is wanted.
     pub fn demand(&mut self, replica: &Replica, shared: &Shared) -> Demand {
         let (record, successes) = (replica.record(), &shared.successes);
         let now = replica.clock.now().latest;
-        successes.set_watched(self.has_refusals() || record.guesses.open_incident(now).is_some());
+        let awaits_success =
+            self.traffic.has_outage() || record.guesses.open_incident(now).is_some();
+        successes.set_watched(self.has_refusals() || awaits_success);
         successes.note_all_routes(record.guesses.of_fleet(now) > 0);
 
         let mut demand = Demand { established: replica.established(), ..Demand::default() };
@@ -124,23 +154,51 @@ impl Callers {
         Demand { token: !self.waiting.is_empty() || help.is_some(), ..demand }
     }
 
-    /// Hands the refusal back to each caller whose token is kept.
-    pub fn dismiss_kept(&mut self, warnings: &mut Warnings) {
-        let message = "the request was refused, but the token is fresh or works elsewhere, so it was \
-                       kept; check that this API client may use the route";
-        self.answer(|caller| {
-            caller.verdict.filter(|verdict| *verdict == Verdict::Keep)?;
-            warnings.refusing_route();
-            Some(Err(Error::new(ErrorKind::Refused, message)))
-        });
+    /// Notes that the refused callers are about to be denied. `is_fault` unless only the budget is in the way.
+    pub fn note_denial(&mut self, is_fault: bool) {
+        for verdict in self.waiting.iter().filter_map(|caller| caller.verdict) {
+            self.traffic.set_failing(true);
+            if is_fault && matches!(verdict, Verdict::Replace(_)) {
+                self.traffic.note_failed_guess();
+            }
+        }
     }
 
-    /// Marks the callers for whose refusals a token is now being requested.
-    pub fn mark_causes(&mut self, reason: Reason) {
+    pub fn has_kept(&self) -> bool {
+        self.waiting.iter().any(Caller::is_kept)
+    }
+
+    /// Hands the refusal back to each caller whose token is kept. `next_guess` is when that may change.
+    pub fn dismiss_kept(&mut self, next_guess: SystemTime, warnings: &mut Warnings) {
+        let Some(first) = self.waiting.iter().find(|caller| caller.is_kept()) else { return };
+        self.warn_of_refusal(first.call.as_ref(), warnings);
+        let error = if self.traffic.is_all_refused() {
+            Error::all_refused().with_retry_at(next_guess)
+        } else {
+            let message = "the request was refused, but the token is fresh or works elsewhere, so it was \
+                           kept; check that this API client may use the route";
+            Error::new(ErrorKind::Refused, message)
+        };
+        self.answer(|caller| caller.is_kept().then(|| Err(error.clone())));
+    }
+
+    fn warn_of_refusal(&self, call: Option<&RefusedCall>, warnings: &mut Warnings) {
+        if self.traffic.is_all_refused() {
+            warnings.fault(&Error::all_refused());
+        } else {
+            warnings.refusing_route(call);
+        }
+    }
+
+    /// Marks the callers for whose refusals a token is now being requested, and gives the one that the
+    /// 401 rule believed.
+    pub fn mark_causes(&mut self, reason: Reason) -> Option<RefusedCall> {
         self.traffic.guess = reason.guess();
         for caller in &mut self.waiting {
             caller.caused_refresh = reason.guess().is_some() && caller.verdict.is_some();
         }
+        let verdict = Verdict::Replace(reason.guess()?);
+        self.waiting.iter().find(|caller| caller.verdict == Some(verdict))?.call.clone()
     }
 
     /// Answers everyone whom the slot now satisfies. `is_settled` says that its token is neither about

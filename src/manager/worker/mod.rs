@@ -10,7 +10,7 @@
 //! 1. [`callers`] takes the waiting callers out of the inbox.
 //! 2. [`secret`] reads the secret again, if it can change and that is due.
 //! 3. [`refresh`] syncs with the store and decides whether to ask Clear. [`traffic`] supplies the
-//!    evidence about 401s, and [`request`] does the asking.
+//!    evidence about 401s, [`outage`] notices if they fail every call, and [`request`] does the asking.
 //! 4. [`publisher`] puts the result in the slot that requests read, and answers the callers.
 //!
 //! [`task`] keeps the loop running on a live runtime, and [`poll`] bounds its sleep. A token that was
@@ -18,6 +18,7 @@
 
 mod access_token;
 mod callers;
+mod outage;
 mod poll;
 mod publisher;
 mod refresh;
@@ -85,7 +86,11 @@ impl Worker {
             }
             Err(error) => self.step_after_error(error).await,
         };
-        self.shared.set_unsaved(self.refresher.as_ref().is_some_and(Refresher::has_unsaved));
+        // The record learns of a new outage in one more step, which a process that is exiting waits for.
+        let has_news = self.publisher.callers.traffic.take_news();
+        self.shared
+            .set_unsaved(has_news || self.refresher.as_ref().is_some_and(Refresher::has_unsaved));
+        let pause = if has_news { Duration::ZERO } else { pause };
         pause.min(self.secret.longest_pause(self.publisher.is_troubled()))
     }
 
@@ -109,6 +114,10 @@ impl Worker {
     async fn step_after_error(&mut self, error: Error) -> Duration {
         self.failed_steps = self.failed_steps.saturating_add(1);
         let pause = doubling(FIRST_STORE_RETRY, self.failed_steps, LONGEST_STORE_RETRY);
+        if let Some(refresher) = &self.refresher {
+            // Nothing can be done about the refusals, but the status must show them.
+            self.publisher.callers.demand(refresher.replica(), &self.shared);
+        }
         match &mut self.refresher {
             Some(refresher) if error.kind() == ErrorKind::Store => {
                 refresher

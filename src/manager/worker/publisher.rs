@@ -15,7 +15,8 @@ use crate::{
     error::{Error, ErrorKind},
     fleet::{Issued, Replica},
     manager::shared::{Current, Phase, REFRESH_GRACE, Shared, Slot, Status, Token, TokenId},
-    telemetry::{self, Warnings},
+    policy::refusal::PATIENCE,
+    telemetry::{self, Gauges, Warnings},
     util::time::{DAY, Time},
 };
 
@@ -30,6 +31,9 @@ pub(super) struct Publisher {
     pub warnings: Warnings,
     /// What the status shows while nothing blocks a token request, such as a store's outage.
     pub fault: Option<Error>,
+    /// A token from the portal is being refused, and not just by one route.
+    pub is_access_token_dead: bool,
+    gauges: Gauges,
     shared: Arc<Shared>,
     /// The token in use.
     token: Option<(Issued, TokenId)>,
@@ -41,6 +45,8 @@ impl Publisher {
             callers: Callers::default(),
             warnings: Warnings::new(shared.config.name.clone()),
             fault: None,
+            is_access_token_dead: false,
+            gauges: Gauges::new(shared.config.name.clone()),
             token: None,
             shared,
         }
@@ -73,6 +79,18 @@ impl Publisher {
     /// Nothing is due, so requests go with the token in use.
     pub fn steady(&mut self, replica: &Replica) {
         self.publish(Phase::Steady, Some(replica));
+    }
+
+    /// As [`steady`](Self::steady), and hands their refusals back to the callers whom the 401 rule did not believe.
+    pub fn keep_token(&mut self, replica: &Replica) {
+        if self.callers.has_kept() {
+            self.callers.traffic.set_failing(true);
+        }
+        self.steady(replica);
+        let now = replica.clock.now().latest;
+        let incident = replica.record().guesses.open_incident(now);
+        let wait = incident.map_or(PATIENCE, |incident| incident.wait(now));
+        self.callers.dismiss_kept(self.shared.config.time_after(wait), &mut self.warnings);
     }
 
     /// A token will be requested in a moment. Requests still go with the token in use, but callers who
@@ -126,6 +144,7 @@ impl Publisher {
     pub fn close(&mut self) -> Vec<Caller> {
         let slot = Slot::clone(&self.shared.slot.load());
         self.shared.slot.store(Arc::new(Slot { phase: Phase::Stopped, ..slot }));
+        self.gauges.clear();
         self.callers.take()
     }
 
@@ -135,8 +154,11 @@ impl Publisher {
         wait: Duration,
         error: Error,
     ) -> Error {
+        let is_fault =
+            error.kind() != ErrorKind::Quota || replica.and_then(Replica::fault).is_some();
+        self.callers.note_denial(is_fault);
         let config = &self.shared.config;
-        let error = error.with_retry_at((Time::from((config.wall_clock)()) + wait).into());
+        let error = error.with_retry_at(config.time_after(wait));
         let may_end_early = config.store.is_shared() && error.kind() != ErrorKind::Store;
         let until = Instant::now() + wait.min(if may_end_early { ERROR_CACHE } else { DAY });
         self.publish(Phase::Blocked { until, error: error.clone() }, replica);
@@ -157,10 +179,17 @@ impl Publisher {
             Phase::Blocked { error, .. } => Some(error.clone()),
             _ => self.fault.clone(),
         };
-        let status = replica
-            .map_or_else(|| Status::idle(config), |it| Status::new(config, it, self.issued()));
-        let status = status.with_error(error);
-        telemetry::published(&config.name, status.expires_at(), status.quota_left());
+        let status = match replica {
+            Some(replica) => {
+                Status::new(config, replica, self.issued()).with_error(error).with_refusal(
+                    self.callers.traffic.refusal_note(replica),
+                    replica.clock.now().latest,
+                )
+            }
+            None => {
+                Status::idle(config).with_error(error).with_dead_token(self.is_access_token_dead)
+            }
+        };
 
         let instant = |time: Time| replica?.clock.instant(time);
         let current = self.token.as_ref().map(|(token, id)| Current {
@@ -178,8 +207,11 @@ impl Publisher {
             next_jobs.into_iter().flatten().filter_map(|it| it.checked_add(WORKER_OVERDUE));
         let fresh_until = overdue.chain(current.as_ref().and_then(|it| it.deadline)).min();
 
-        let slot = Arc::new(Slot { current, phase, fresh_until, status });
+        let is_in_outage = self.callers.traffic.is_in_lasting_outage();
+        let slot = Arc::new(Slot { current, phase, fresh_until, is_in_outage, status });
         self.shared.slot.store(slot.clone());
+        let status = slot.status();
+        self.gauges.set(status.state().as_str(), status.expires_at(), status.quota_left());
         slot
     }
 

@@ -115,9 +115,16 @@ impl Refresher {
 
     /// Returns `false` if the swap lost.
     async fn end_backoffs_if_asked(&mut self, publisher: &mut Publisher) -> Result<bool, Error> {
-        let done = !publisher.callers.wants_backoff_ended() || self.replica.end_backoffs().await?;
+        if !publisher.callers.wants_backoff_ended() {
+            return Ok(true);
+        }
+        // Before the back-off ends, since its fault may be what keeps the note standing.
+        let replica = &mut self.replica;
+        let note = publisher.callers.traffic.refusal_note(replica);
+        let is_refused = note.is_some_and(|note| replica.is_standing(note));
+        let done = replica.end_backoffs().await?;
         if done {
-            publisher.callers.backoff_ended();
+            publisher.callers.backoff_ended(is_refused);
         }
         Ok(done)
     }
@@ -144,8 +151,7 @@ impl Refresher {
             Decision::Rest(until) => {
                 self.wanted_since = None;
                 replica.forget_old_backoff();
-                publisher.steady(replica);
-                publisher.callers.dismiss_kept(&mut publisher.warnings);
+                publisher.keep_token(replica);
                 let hold = demand.hold.unwrap_or(Duration::MAX);
                 Ok(until.map_or(hold, |time| time.since(now.latest).min(hold)))
             }

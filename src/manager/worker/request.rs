@@ -47,7 +47,7 @@ pub(super) async fn run(
         return Ok(());
     };
     publisher.refreshing(replica);
-    publisher.callers.mark_causes(reason);
+    let cause = publisher.callers.mark_causes(reason);
 
     telemetry::asking(&config.name, reason);
     let (previous, start) = (replica.record().token.clone(), Instant::now());
@@ -64,7 +64,7 @@ pub(super) async fn run(
         Ok(grant) => {
             let token =
                 issue(grant, &lease, previous.as_ref(), replica, config, &mut publisher.warnings);
-            telemetry::granted(&config.name, reason, token.schedule);
+            telemetry::granted(&config.name, reason, token.schedule, cause.as_ref());
             replica.granted(lease, token, correction);
         }
         Err(failure) => replica.failed(lease, failure, correction),

@@ -67,7 +67,7 @@ pub(crate) const QUIET_PERIOD: Duration = Duration::from_secs(8 * 60);
 pub(crate) const HOLD: Duration = Duration::from_secs(3);
 /// How long refusals must last before a doubted route is believed, or a new token is given up on. It lets
 /// a route that refuses only some requests show that, by accepting the same token again.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 /// An established replica may call only routes that check no token, and so never see a revocation.
 /// This bounds the others' wait. It is over an hour, so that the fleet's count still drains.
 const OLD_TOKEN: Duration = Duration::from_secs(2 * 60 * 60);
@@ -91,6 +91,13 @@ pub(crate) struct Evidence {
     pub other_route_succeeded: bool,
 }
 
+impl Evidence {
+    /// A revocation explains one refused token, and an incident just before it explains another.
+    fn is_at_fault(&self) -> bool {
+        self.tokens_refused > 2
+    }
+}
+
 /// Which replica is established. If several are, this one comes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Established {
@@ -109,12 +116,21 @@ pub(crate) enum Verdict {
     Keep,
 }
 
+/// Whether a refusal is more likely the token's fault or Clear's than the route's, whatever the verdict.
+pub(crate) fn blames_token(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Time) -> bool {
+    let route = RouteKey::new(id, evidence.route_has_worked, evidence.established);
+    let is_suspect = guesses.is_suspect(route, now) && evidence.streak < PATIENCE;
+    (evidence.route_has_worked && !evidence.is_at_fault() && !is_suspect)
+        || guesses
+            .open_incident(now)
+            .is_some_and(|incident| incident.witness.is_some() && incident.guesses > 1)
+}
+
 pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Time) -> Verdict {
     let Evidence { token_age, established, route_has_worked, streak, .. } = evidence;
     let route = RouteKey::new(id, route_has_worked, established);
     let (fleet_count, route_count) = (guesses.of_fleet(now), guesses.of_route(route, now));
-    // A revocation explains one such token, and an incident just before it explains another.
-    let is_at_fault = evidence.tokens_refused > 2;
+    let is_at_fault = evidence.is_at_fault();
     let is_suspect = is_at_fault || guesses.is_suspect(route, now);
     let is_trusted = !is_suspect && (route.has_worked || established == Established::Nobody);
     let kind = if is_trusted { GuessKind::Trusted } else { GuessKind::Untrusted };
