@@ -2,11 +2,12 @@
 
 use clear_auth::testing::Fault;
 use futures_util::future::join_all;
+use http::{Method, Response, StatusCode};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::{
-    harness::{Fleet, Group, Ran, command, finish, run},
+    harness::{Fleet, Group, Ran, command, eventually, finish, run},
     support::SECOND,
 };
 
@@ -162,4 +163,50 @@ async fn the_suggested_retry_works_as_printed_and_covers_every_workspace_with_a_
     let again = run(&mut group.command("retry --workspace pune")).await;
     assert!(again.stdout.starts_with("No token was requested"), "{again:?}");
     assert_eq!(group.token_requests(), [3, 0, 2, 1]);
+}
+
+#[tokio::test]
+async fn the_gateway_too_suggests_a_command_that_works_as_printed() {
+    let group = Group::start(&["delhi", "pune"]).await;
+    let (gateway, key) = (group.gateway("--log-format json").await, Group::key("pune"));
+    group["pune"].fail_next(Fault::IpNotAllowed);
+    let refusal = gateway.get("/whose", &key).await.text().await.unwrap();
+    let command_line = format!("retry --config {}", group.path("clear.toml").display());
+    let suggestion = format!("`clear-auth {command_line}`");
+    gateway.logs(&suggestion).await;
+    for text in [refusal, gateway.page("status", &key).await.1, gateway.log()] {
+        assert!(text.contains(&suggestion) && !text.contains("()"), "{text}");
+        assert!(text.lines().all(|line| serde_json::from_str::<Value>(line).is_ok()), "{text}");
+    }
+    assert_eq!(run(&mut command(&command_line)).await.code, 0);
+    eventually(async || gateway.whose(&key).await == "pune").await;
+}
+
+#[tokio::test]
+async fn status_shows_a_token_that_is_being_refused_and_retry_replaces_it() {
+    let group = Group::start(&["delhi", "pune"]).await;
+    let (gateway, key) = (group.gateway("").await, Group::key("pune"));
+    let answer_with = |status: StatusCode| {
+        let answer = move |_| Response::builder().status(status).body("pune").unwrap();
+        group["pune"].route(Method::GET, "/whose", answer);
+    };
+    assert_eq!(gateway.whose(&key).await, "pune");
+    answer_with(StatusCode::UNAUTHORIZED);
+    eventually(async || gateway.whose(&key).await == "503").await;
+    let status = async || run(&mut group.command("status --workspace pune")).await.stdout;
+    eventually(async || status().await.contains("unavailable")).await;
+    assert_ne!(run(&mut group.command("check --strict --workspace pune")).await.code, 0);
+
+    // Clear is back, but the token did not survive.
+    answer_with(StatusCode::OK);
+    group["pune"].revoke();
+    let requests = group.token_requests()[1];
+    let retried = run(&mut group.command("retry")).await;
+    assert!(
+        retried.code == 0 && retried.stdout.contains("Clear issued a new token"),
+        "{retried:?}"
+    );
+    eventually(async || gateway.whose(&key).await == "pune").await;
+    assert_eq!(run(&mut group.command("retry --workspace pune")).await.code, 0);
+    assert_eq!(group.token_requests(), [0, requests + 1]);
 }

@@ -25,7 +25,7 @@ pub async fn one(tokens: &TokenManager, before: &Status) -> Result<String, Failu
     }
     let outcome = match is_new {
         true => "Clear issued a new token.",
-        false => "No token was requested, since the store has one that is not known to be refused.",
+        false => "No token was requested, since the one in use is not known to be refused.",
     };
     Ok(format!("{outcome}\n{}", report::table(&after)))
 }
