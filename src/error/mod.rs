@@ -246,7 +246,7 @@ pub(crate) fn chain<'a>(
 /// Joins an error and its sources on one line, leaving out a source that its parent already quotes.
 pub(crate) fn flatten(error: &(dyn std::error::Error + 'static)) -> String {
     let mut parts: Vec<String> =
-        chain(error).filter(|it| !it.is::<find::Marked>()).map(ToString::to_string).collect();
+        chain(error).filter(|cause| !cause.is::<find::Marked>()).map(ToString::to_string).collect();
     parts.dedup_by(|inner, outer| outer.contains(inner.as_str()));
     parts.join(": ")
 }

@@ -12,7 +12,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use super::Record;
+use super::record::Record;
 use crate::{
     policy::{Correction, Now},
     util::time::Time,

@@ -37,7 +37,7 @@ impl Replica {
         let head_start = gives_way.then(|| policy::head_start(priority, self.own.has_got_token));
 
         // A proven replica is not slowed by others' failures, which say nothing about Clear.
-        let spacing = note.filter(|it| it.retry_id == record.retry_id).map(|note| {
+        let spacing = note.filter(|note| note.retry_id == record.retry_id).map(|note| {
             let is_proven = priority == Priority::Proven;
             let failed = if is_proven { note.proven_replicas_failed } else { note.replicas_failed };
             // The distance either way, so that a clock which is put back cannot stretch the wait.
@@ -50,7 +50,7 @@ impl Replica {
             priority,
             backoff: self.longer_backoff(self.own.backoff.as_ref()),
             delay: head_start
-                .map(|it| it.saturating_sub(wanted_for))
+                .map(|wait| wait.saturating_sub(wanted_for))
                 .max(spacing)
                 .unwrap_or_default(),
         }
@@ -84,19 +84,24 @@ impl Replica {
         let own =
             self.own.backoff.as_ref().filter(|(_, token)| *token == self.record.token_serial());
         let backoff = self.longer_backoff(own);
-        backoff.filter(|it| it.is_recent(self.clock.now().latest)).map(|it| it.error())
+        backoff
+            .filter(|backoff| backoff.is_recent(self.clock.now().latest))
+            .map(|backoff| backoff.error())
     }
 
     /// Another replica's fault, if the fleet may lack a live token because of it.
     pub fn fault_elsewhere(&self) -> Option<Error> {
         let (record, now) = (&self.record, self.clock.now().latest);
         let note = record.open_failure();
-        let noted = note.and_then(|it| Some((it.error.as_ref()?, it.at)));
-        let old_style = record.backoff.as_ref().map(|(it, _)| (&it.error, record.budget.last_at));
-        let is_wanted = record.schedule().is_none_or(|it| it.is_due(now) || it.is_expired(now))
-            || note.is_some_and(|it| it.token_is_needed);
+        let noted = note.and_then(|note| Some((note.error.as_ref()?, note.at)));
+        let old_style =
+            record.backoff.as_ref().map(|(backoff, _)| (&backoff.error, record.budget.last_at));
+        let is_wanted = record
+            .schedule()
+            .is_none_or(|schedule| schedule.is_due(now) || schedule.is_expired(now))
+            || note.is_some_and(|note| note.token_is_needed);
         if let Some((report, at)) =
-            noted.or(old_style).filter(|it| is_wanted && self.is_current(it.1))
+            noted.or(old_style).filter(|(_, at)| is_wanted && self.is_current(*at))
         {
             return Some(Error::from_report(read_from_store(report.clone(), at)));
         }
@@ -178,7 +183,7 @@ impl Replica {
     fn longer_backoff(&self, own: Option<&(Backoff, Option<i64>)>) -> Option<Backoff> {
         let now = self.clock.now().latest;
         let both = own.map(|(backoff, _)| backoff.clone()).into_iter().chain(self.fleet_backoff());
-        both.max_by_key(|it| (it.remaining(now), it.until))
+        both.max_by_key(|backoff| (backoff.remaining(now), backoff.until))
     }
 
     fn is_current(&self, noted_at: Time) -> bool {

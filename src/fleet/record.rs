@@ -288,7 +288,8 @@ impl Record {
     /// Counts requests that were made during a store outage. Those that are counted already are
     /// skipped, because an earlier swap may have worked although its answer was lost.
     pub(super) fn merge(&mut self, id: u64, requests: &[Now], quota: Quota, now: Time) {
-        let counted = self.merges.iter().find(|it| it.id == id).map_or(0, |it| it.requests);
+        let counted =
+            self.merges.iter().find(|merge| merge.id == id).map_or(0, |merge| merge.requests);
         let Some(uncounted @ [_, ..]) = requests.get(counted..) else { return };
         let charge = |budget: Budget, at: &Now| budget.charged(1, quota, *at);
         self.budget = uncounted.iter().fold(self.budget, charge).with_debt_capped(quota, now);

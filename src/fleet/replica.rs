@@ -99,7 +99,8 @@ impl Replica {
 
     /// Whether it knows of a token request that the store does not.
     pub fn has_unsaved(&self) -> bool {
-        self.unsaved.is_some() || self.offline.as_ref().is_some_and(|it| !it.requests.is_empty())
+        self.unsaved.is_some()
+            || self.offline.as_ref().is_some_and(|offline| !offline.requests.is_empty())
     }
 
     /// Whether the store's own clock shows that the lease's holder has stopped renewing it.
@@ -178,7 +179,8 @@ impl Replica {
     /// Ends every replica's back-off. Returns whether the swap won.
     pub async fn end_backoffs(&mut self) -> Result<bool, Error> {
         let retry_id = Some(random::unique());
-        let won = self.update(|it| (it.backoff, it.retry_id) = (None, retry_id)).await?;
+        let won =
+            self.update(|record| (record.backoff, record.retry_id) = (None, retry_id)).await?;
         self.own.obey_retry(&self.record);
         Ok(won)
     }
@@ -262,7 +264,7 @@ impl Replica {
 
     /// What the store has, with whatever it has lost put back. Offline requests are left to a merge.
     fn combine(&self, found: Option<&Record>) -> Record {
-        let budget = self.offline.as_ref().map_or(self.record.budget, |it| it.budget);
+        let budget = self.offline.as_ref().map_or(self.record.budget, |offline| offline.budget);
         let known = Record { budget, ..self.record.clone() };
         let Some(mut record) = found.cloned() else { return known };
         record.restore(&known, self.quota);

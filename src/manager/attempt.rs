@@ -91,7 +91,7 @@ impl TokenManager {
 
     pub(crate) fn authorize(&self) -> impl Future<Output = Result<Authorization, Error>> + use<> {
         let tokens = self.clone();
-        async move { tokens.usable_token().await.map(|it| tokens.authorization_from(&it)) }
+        async move { tokens.usable_token().await.map(|answer| tokens.authorization_from(&answer)) }
     }
 
     /// Brings an authorization up to date after a wait. `None` if its token has expired meanwhile.
@@ -130,13 +130,13 @@ impl TokenManager {
         let (tokens, refusal) = (self.clone(), self.refusal(route.id()));
         let call = RefusedCall::new(route);
         async move {
-            let in_use = tokens.shared().slot.load().current.as_ref().map(|it| it.id);
+            let in_use = tokens.shared().slot.load().current.as_ref().map(|current| current.id);
             let answer = if in_use == Some(attempt.token) {
                 tokens.ask_worker(Need::Replacement(attempt.token, refusal), Some(call)).await
             } else {
                 tokens.usable_token().await
             };
-            answer.map(|it| tokens.authorization_from(&it))
+            answer.map(|answer| tokens.authorization_from(&answer))
         }
     }
 

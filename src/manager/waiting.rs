@@ -37,7 +37,8 @@ impl TokenManager {
     }
 
     pub(super) async fn usable_token(&self) -> Result<Answer, Error> {
-        let from_slot = |it: &Current| Answer { current: it.clone(), caused_refresh: false };
+        let from_slot =
+            |current: &Current| Answer { current: current.clone(), caused_refresh: false };
         let slot = self.shared().slot.load_full();
         if let Some(current) = self.ready_token(&slot) {
             return Ok(from_slot(current));

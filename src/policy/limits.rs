@@ -25,7 +25,7 @@ pub(crate) struct Limits {
 impl Limits {
     /// How long until both the back-off and the budget allow a request.
     pub fn wait(&self, now: Now) -> Duration {
-        let backoff = self.backoff.as_ref().map(|it| it.remaining(now.latest));
+        let backoff = self.backoff.as_ref().map(|backoff| backoff.remaining(now.latest));
         self.budget.wait(self.priority, self.quota, now).max(backoff.unwrap_or_default())
     }
 

@@ -128,7 +128,9 @@ pub(crate) fn decide(
     let wait = limits.wait(now);
     if !wait.is_zero() && (reason.is_some() || demand.refused) {
         return match &limits.backoff {
-            Some(it) if demand.refused && it.is_worth_waiting_out(wait) => Decision::Delay(wait),
+            Some(backoff) if demand.refused && backoff.is_worth_waiting_out(wait) => {
+                Decision::Delay(wait)
+            }
             _ => Decision::Deny(wait, limits.error(now)),
         };
     }

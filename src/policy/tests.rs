@@ -71,7 +71,8 @@ fn the_first_token_may_come_from_the_reserve_unless_the_replica_has_failed() {
 #[test]
 fn replicas_wait_by_their_priority_and_by_how_many_have_failed() {
     let priorities = [Priority::Proven, Priority::Unproven, Priority::Failed];
-    let waits = |has_got_token| priorities.map(|it| head_start(it, has_got_token).as_millis());
+    let waits =
+        |has_got_token| priorities.map(|priority| head_start(priority, has_got_token).as_millis());
     assert_eq!([waits(true), waits(false)], [[0, 500, 1000], [250, 500, 1000]]);
     let gaps = [0, 1, 5, 6, 7, 99].map(|failed| spacing(failed).as_millis());
     assert_eq!(gaps, [0, 500, 500, 2000, 4000, 60_000]);

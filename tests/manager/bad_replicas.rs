@@ -37,17 +37,19 @@ async fn the_one_good_replica_of_six_gets_a_token_within_five_seconds_and_all_us
             let (model, store) = world();
             let bad = [(); 5].map(|()| Replica::failing(fault, &model, &store).tokens);
             let good = Replica::new(&model, &store).tokens;
-            let others = join_all(bad.iter().map(|it| model.recovery(it, SECOND)));
+            let others = join_all(bad.iter().map(|tokens| model.recovery(tokens, SECOND)));
             let own = async {
                 sleep(head_start).await;
                 let start = Instant::now();
-                good.token().await.unwrap_or_else(|it| panic!("{fault:?} {head_start:?}: {it}"));
+                good.token()
+                    .await
+                    .unwrap_or_else(|error| panic!("{fault:?} {head_start:?}: {error}"));
                 start.elapsed()
             };
             let (others, own) = tokio::join!(others, own);
             assert!(own < SECOND * 5, "{fault:?} {head_start:?}: {own:?}");
             let limit = head_start + own + SECOND * 3;
-            assert!(others.iter().all(|it| *it < limit), "{fault:?}: {others:?}");
+            assert!(others.iter().all(|wait| *wait < limit), "{fault:?}: {others:?}");
         }
     }
 }

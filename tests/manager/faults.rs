@@ -90,7 +90,7 @@ async fn a_429_is_waited_out() {
     assert_eq!([delay[0].round(), date[0].round()], [2400.0; 2]);
 
     let probes = gaps_under(Fault::OverQuota, HOUR).await;
-    assert_eq!(probes.iter().map(|it| it.round()).collect::<Vec<_>>(), [900.0; 3]);
+    assert_eq!(probes.iter().map(|gap| gap.round()).collect::<Vec<_>>(), [900.0; 3]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -36,7 +36,10 @@ async fn replicas_with_wrong_clocks_share_each_refresh() {
         Replica::from(builder, &model, &store)
     });
     for _ in 0..6 * 60 {
-        assert_eq!(join_all(fleet.iter().map(|it| model.succeeds(&it.tokens))).await, [true; 4]);
+        assert_eq!(
+            join_all(fleet.iter().map(|replica| model.succeeds(&replica.tokens))).await,
+            [true; 4]
+        );
         sleep(MINUTE).await;
     }
     assert_eq!((model.requests(), model.state().calls_refused), (7, 0));

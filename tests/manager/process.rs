@@ -125,7 +125,7 @@ fn hung_secret_files_leave_threads_for_others() {
         fs::write(&path, SECRET).unwrap();
         let manager = || model.builder_with(Secret::from_file(&path)).build().unwrap();
         let managers: Vec<_> = (0..100).map(|_| manager()).collect();
-        join_all(managers.iter().map(|it| it.token())).await;
+        join_all(managers.iter().map(|tokens| tokens.token())).await;
 
         fs::remove_file(&path).unwrap();
         assert!(Command::new("mkfifo").arg(&path).status().unwrap().success());
@@ -133,7 +133,7 @@ fn hung_secret_files_leave_threads_for_others() {
         for _ in 0..600 {
             tokio::time::advance(SECOND).await;
         }
-        assert!(managers.iter().all(|it| it.token().now_or_never().unwrap().is_ok()));
+        assert!(managers.iter().all(|tokens| tokens.token().now_or_never().unwrap().is_ok()));
         let (done, finished) = std::sync::mpsc::channel();
         tokio::task::spawn_blocking(move || done.send(()));
         finished.recv_timeout(Duration::from_secs(60)).expect("no thread was left");
@@ -150,7 +150,9 @@ async fn many_idle_workspaces_read_the_store_less_often_each() {
         model.builder_with(secret).store(store.clone()).build().unwrap()
     });
     let workspaces: Vec<_> = workspaces.collect();
-    assert!(join_all(workspaces.iter().map(|it| it.token())).await.iter().all(Result::is_ok));
+    assert!(
+        join_all(workspaces.iter().map(|tokens| tokens.token())).await.iter().all(Result::is_ok)
+    );
     sleep(MINUTE).await;
     let before = store.state().operations;
     sleep(SECOND * 110).await;

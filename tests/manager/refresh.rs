@@ -40,7 +40,7 @@ async fn a_thousand_cold_requests_share_one_token_request() {
         let tokens = model.manager();
         let staggered = (0..1000).map(|n| sleep(ms(n % 30)).then(|()| model.succeeds(&tokens)));
         let successes = join_all(staggered).await;
-        assert!(successes.iter().all(|&it| it == fault.is_none()));
+        assert!(successes.iter().all(|&succeeded| succeeded == fault.is_none()));
         assert_eq!(model.requests(), 1);
     }
 }
@@ -62,7 +62,8 @@ async fn it_refreshes_a_fifth_ahead_with_no_traffic() {
         let tokens = model.builder().quota(Quota::per_day(1_000_000)).build().unwrap();
         tokens.token().await.unwrap();
         sleep(SECOND * (period * 3 + 1)).await;
-        let gaps: Vec<_> = model.gaps().iter().map(|it| it.as_secs_f64().round() as u32).collect();
+        let gaps: Vec<_> =
+            model.gaps().iter().map(|gap| gap.as_secs_f64().round() as u32).collect();
         assert_eq!(gaps, [period; 3]);
     }
 }
@@ -233,7 +234,7 @@ async fn rotating_replaces_the_token_within_the_budget() {
         assert_eq!(tokens.rotate().await.unwrap().expose(), format!("token-{n}"));
     }
     let together = join_all((0..3).map(|n| sleep(ms(n * 10)).then(|()| tokens.rotate()))).await;
-    assert!(together.iter().all(|it| it.as_ref().unwrap().expose() == "token-12"));
+    assert!(together.iter().all(|token| token.as_ref().unwrap().expose() == "token-12"));
 
     let refused = tokens.rotate().await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::Quota);

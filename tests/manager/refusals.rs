@@ -47,7 +47,12 @@ async fn each_revocation_costs_one_token_and_no_failure() {
     for n in 1..=11 {
         model.revoke();
         let start = Instant::now();
-        assert!(join_all((0..50).map(|_| model.succeeds(&tokens))).await.iter().all(|&it| it));
+        assert!(
+            join_all((0..50).map(|_| model.succeeds(&tokens)))
+                .await
+                .iter()
+                .all(|&succeeded| succeeded)
+        );
         assert_eq!(model.requests(), 1 + n);
         // The second half of the burst is not spent on a 401 alone.
         assert!(start.elapsed() < if n <= 5 { ms(200) } else { SECOND * 4 });

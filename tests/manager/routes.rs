@@ -160,7 +160,7 @@ async fn twenty_reports_share_one_request_and_a_late_one_needs_none() {
     let dead = tokens.token().await.unwrap();
     model.revoke();
     let answers = join_all((0..20).map(|_| tokens.report_refused(&dead))).await;
-    assert!(answers.iter().all(|it| it.as_ref().unwrap().expose() == "token-3"));
+    assert!(answers.iter().all(|token| token.as_ref().unwrap().expose() == "token-3"));
     assert_eq!(tokens.report_refused(&dead).await.unwrap().expose(), "token-3");
     assert_eq!(model.requests(), 2);
 }

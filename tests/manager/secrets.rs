@@ -42,7 +42,7 @@ async fn a_refused_secret_is_read_again_within_ten_seconds() {
     fs::write(&file, "wrong").unwrap();
     let (vault, callback) = vault(Ok("wrong"));
     let managers = [Secret::from_file(file.path()), callback]
-        .map(|it| model.builder_with(it).build().unwrap());
+        .map(|secret| model.builder_with(secret).build().unwrap());
     for tokens in &managers {
         assert_eq!(tokens.token().await.unwrap_err().kind(), ErrorKind::SecretRejected);
     }

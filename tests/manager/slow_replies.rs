@@ -19,8 +19,8 @@ async fn a_fleet_waits_for_the_one_reply() {
         model.state().reply_delay = SECOND * delay;
         let store = ModelStore::new(&model);
         let fleet = [(); 4].map(|()| Replica::new(&model, &store).tokens);
-        let waits = join_all(fleet.iter().map(|it| model.recovery(it, ms(100)))).await;
-        assert!(waits.iter().all(|it| *it < SECOND * (delay + 1)), "{waits:?}");
+        let waits = join_all(fleet.iter().map(|tokens| model.recovery(tokens, ms(100)))).await;
+        assert!(waits.iter().all(|wait| *wait < SECOND * (delay + 1)), "{waits:?}");
         assert_eq!(model.requests(), 1);
     }
 }
@@ -42,8 +42,9 @@ async fn the_limit_is_a_minute_unless_it_is_set() {
     for (set, expected) in [(None, 60), (Some(5), 5), (Some(300), 300)] {
         let model = Model::new();
         model.set_fault(Some(Fault::Hang));
-        let builder =
-            set.into_iter().fold(model.builder(), |it, set| it.token_timeout(SECOND * set));
+        let builder = set
+            .into_iter()
+            .fold(model.builder(), |builder, set| builder.token_timeout(SECOND * set));
         let (tokens, start) = (builder.max_wait(HOUR).build().unwrap(), Instant::now());
         assert_eq!(tokens.token().await.unwrap_err().kind(), ErrorKind::Transport);
         assert_eq!(start.elapsed().as_secs(), expected);

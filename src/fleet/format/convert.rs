@@ -21,17 +21,17 @@ use crate::{
 pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec<u8>> {
     let budget = record.budget;
     serde_json::to_vec(&Record {
-        born: record.created_at.map(|it| it.0),
+        born: record.created_at.map(|time| time.0),
         written_at: record.written_at.0,
         clock_offset: record.clock_offset,
         token: record.token.as_ref().map(|token| Token {
             value: token.value.expose().to_owned(),
             serial: token.serial,
             issued_at: token.issued_at.0,
-            expires_at: token.schedule.expires_at.map(|it| it.0),
-            refresh_at: token.schedule.refresh_at.map(|it| it.0),
+            expires_at: token.schedule.expires_at.map(|time| time.0),
+            refresh_at: token.schedule.refresh_at.map(|time| time.0),
         }),
-        lease: record.lease.map(|it| it.0),
+        lease: record.lease.map(|lease| lease.0),
         serial: record.serial,
         budget: Budget {
             attempts: budget.attempts,
@@ -55,11 +55,11 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
         wary_until: record.guesses.zero_at.0,
         healthy_at: record.healthy_at.max(record.established_at).0,
         established_at: Some(record.established_at.0).filter(|&time| time != 0),
-        routes: Vec::from_iter(record.guesses.routes.iter().map(|it| Route {
-            id: it.route.id.0,
-            has_worked: it.route.has_worked,
-            zero_at: it.zero_at.0,
-            suspect_until: it.suspect_until.0,
+        routes: Vec::from_iter(record.guesses.routes.iter().map(|entry| Route {
+            id: entry.route.id.0,
+            has_worked: entry.route.has_worked,
+            zero_at: entry.zero_at.0,
+            suspect_until: entry.suspect_until.0,
         })),
         incident: record.guesses.incident.map(|incident| Incident {
             guesses: incident.guesses,
@@ -72,22 +72,22 @@ pub(in crate::fleet) fn encode(record: &fleet::Record) -> serde_json::Result<Vec
             token_serial: note.token_serial,
             is_certain: note.is_certain,
         }),
-        last_failure: record.last_failure.as_ref().map(|it| LastFailure {
-            at: it.at.0,
-            retry_id: it.retry_id,
-            token_serial: it.token_serial,
-            unclear_failures: it.replicas_failed,
-            replicas_failed: it.replicas_failed,
-            proven_replicas_failed: it.proven_replicas_failed,
-            token_may_be_revoked: it.token_may_be_revoked,
-            token_is_needed: it.token_is_needed,
-            error: it.error.as_ref().map(encode_error),
+        last_failure: record.last_failure.as_ref().map(|note| LastFailure {
+            at: note.at.0,
+            retry_id: note.retry_id,
+            token_serial: note.token_serial,
+            unclear_failures: note.replicas_failed,
+            replicas_failed: note.replicas_failed,
+            proven_replicas_failed: note.proven_replicas_failed,
+            token_may_be_revoked: note.token_may_be_revoked,
+            token_is_needed: note.token_is_needed,
+            error: note.error.as_ref().map(encode_error),
         }),
         retry_id: record.retry_id,
-        merges: Vec::from_iter(record.merges.iter().map(|it| Merge {
-            id: it.id,
-            requests: it.requests,
-            at: it.at.0,
+        merges: Vec::from_iter(record.merges.iter().map(|merge| Merge {
+            id: merge.id,
+            requests: merge.requests,
+            at: merge.at.0,
         })),
     })
 }
@@ -134,10 +134,10 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
         }),
         guesses: Guesses {
             zero_at: Time(record.wary_until),
-            routes: Vec::from_iter(record.routes.into_iter().map(|it| RouteGuesses {
-                route: RouteKey { id: RouteId(it.id), has_worked: it.has_worked },
-                zero_at: Time(it.zero_at),
-                suspect_until: Time(it.suspect_until),
+            routes: Vec::from_iter(record.routes.into_iter().map(|entry| RouteGuesses {
+                route: RouteKey { id: RouteId(entry.id), has_worked: entry.has_worked },
+                zero_at: Time(entry.zero_at),
+                suspect_until: Time(entry.suspect_until),
             })),
             incident: record.incident.map(|incident| refusal::Incident {
                 guesses: incident.guesses,
@@ -153,21 +153,21 @@ pub(in crate::fleet) fn decode(json: &[u8]) -> Option<fleet::Record> {
         }),
         established_at: Time(record.established_at.unwrap_or(0)),
         healthy_at: Time(record.healthy_at),
-        last_failure: record.last_failure.map(|it| ReplicaFailure {
-            at: Time(it.at),
-            retry_id: it.retry_id,
-            token_serial: it.token_serial,
-            replicas_failed: it.replicas_failed,
-            proven_replicas_failed: it.proven_replicas_failed,
-            token_may_be_revoked: it.token_may_be_revoked,
-            token_is_needed: it.token_is_needed,
-            error: it.error.map(decode_error),
+        last_failure: record.last_failure.map(|note| ReplicaFailure {
+            at: Time(note.at),
+            retry_id: note.retry_id,
+            token_serial: note.token_serial,
+            replicas_failed: note.replicas_failed,
+            proven_replicas_failed: note.proven_replicas_failed,
+            token_may_be_revoked: note.token_may_be_revoked,
+            token_is_needed: note.token_is_needed,
+            error: note.error.map(decode_error),
         }),
         retry_id: record.retry_id,
-        merges: Vec::from_iter(record.merges.into_iter().map(|it| record::Merge {
-            id: it.id,
-            requests: it.requests,
-            at: Time(it.at),
+        merges: Vec::from_iter(record.merges.into_iter().map(|merge| record::Merge {
+            id: merge.id,
+            requests: merge.requests,
+            at: Time(merge.at),
         })),
     })
 }
@@ -182,11 +182,11 @@ fn encode_error(report: &Report) -> Error {
         ErrorKind::Transport => Kind::Transport,
         _ => Kind::BadReply,
     };
-    let details = report.details.iter().cloned().map(|it| Detail {
-        error_code: it.error_code,
-        error_message: it.error_message,
-        error_source: it.error_source,
-        error_id: it.error_id,
+    let details = report.details.iter().cloned().map(|detail| Detail {
+        error_code: detail.error_code,
+        error_message: detail.error_message,
+        error_source: detail.error_source,
+        error_id: detail.error_id,
     });
     Error {
         kind,
@@ -206,11 +206,11 @@ fn decode_error(error: Error) -> Report {
         Kind::Transport => ErrorKind::Transport,
         Kind::BadReply => ErrorKind::BadReply,
     };
-    let details = error.details.into_iter().map(|it| ErrorDetail {
-        error_code: it.error_code,
-        error_message: it.error_message,
-        error_source: it.error_source,
-        error_id: it.error_id,
+    let details = error.details.into_iter().map(|detail| ErrorDetail {
+        error_code: detail.error_code,
+        error_message: detail.error_message,
+        error_source: detail.error_source,
+        error_id: detail.error_id,
     });
     Report { kind, message: error.message, status: error.status, details: details.collect() }
 }

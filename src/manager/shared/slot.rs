@@ -77,7 +77,9 @@ impl Slot {
     }
 
     pub fn unexpired(&self) -> Option<&Current> {
-        self.current.as_ref().filter(|it| it.deadline.is_none_or(|time| Instant::now() < time))
+        self.current
+            .as_ref()
+            .filter(|current| current.deadline.is_none_or(|time| Instant::now() < time))
     }
 
     pub fn is_refreshing(&self) -> bool {

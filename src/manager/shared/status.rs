@@ -215,8 +215,8 @@ impl Serialize for Status {
         let mut fields = serializer.serialize_struct("Status", 7)?;
         fields.serialize_field("name", self.name())?;
         fields.serialize_field("state", &self.state())?;
-        fields.serialize_field("expires_at", &self.expires_at.map(|it| it.to_string()))?;
-        fields.serialize_field("next_refresh", &self.next_refresh.map(|it| it.to_string()))?;
+        fields.serialize_field("expires_at", &self.expires_at.map(|time| time.to_string()))?;
+        fields.serialize_field("next_refresh", &self.next_refresh.map(|time| time.to_string()))?;
         fields.serialize_field("quota_used", &self.quota_used)?;
         fields.serialize_field("quota_left", &self.quota_left)?;
         fields.serialize_field("last_error", &last_error)?;

@@ -64,7 +64,7 @@ impl Successes {
             Some((cell, _)) => drop(cell.fetch_max(entry, SeqCst)),
             // Two threads may pick the same cell. The route that loses is noted at its next success.
             None => {
-                let oldest = self.cells().min_by_key(|it| it.load(Relaxed) & SEQUENCE_MASK);
+                let oldest = self.cells().min_by_key(|cell| cell.load(Relaxed) & SEQUENCE_MASK);
                 oldest.inspect(|cell| cell.store(entry, SeqCst));
             }
         }

@@ -48,7 +48,8 @@ impl FromStr for Token {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let value = Credential::parse(text).map_err(|it| Error::config("the token", it))?;
+        let value =
+            Credential::parse(text).map_err(|problem| Error::config("the token", problem))?;
         Ok(Self { value, expires_at: None })
     }
 }

@@ -86,7 +86,7 @@ impl Callers {
     }
 
     pub fn has_refusals(&self) -> bool {
-        self.waiting.iter().any(|it| matches!(it.need, Need::Replacement(..)))
+        self.waiting.iter().any(|caller| matches!(caller.need, Need::Replacement(..)))
     }
 
     /// Whether a caller was refused on a route that has worked, or no route has.
@@ -100,7 +100,7 @@ impl Callers {
     }
 
     pub fn wants_backoff_ended(&self) -> bool {
-        self.waiting.iter().any(|it| matches!(it.need, Need::EndBackoff))
+        self.waiting.iter().any(|caller| matches!(caller.need, Need::EndBackoff))
     }
 
     /// The back-offs have ended, so the callers of `retry_now` now wait for a settled token, or for
@@ -145,7 +145,8 @@ impl Callers {
         for verdict in self.waiting.iter().filter_map(|caller| caller.verdict).chain(help) {
             match verdict {
                 // If several routes are believed, the guess is that of one that has worked.
-                Verdict::Replace(_) if demand.guess.is_some_and(|it| it.route.has_worked) => {}
+                Verdict::Replace(_)
+                    if demand.guess.is_some_and(|chosen| chosen.route.has_worked) => {}
                 Verdict::Replace(guess) => demand.guess = Some(guess),
                 Verdict::Hold(left) => demand.hold = Some(left.min(demand.hold.unwrap_or(HOLD))),
                 Verdict::Keep => {}
@@ -222,7 +223,7 @@ impl Callers {
     }
 
     pub fn deny_rotations(&mut self, error: &Error) {
-        self.answer(|it| matches!(it.need, Need::Rotation(_)).then(|| Err(error.clone())));
+        self.answer(|caller| matches!(caller.need, Need::Rotation(_)).then(|| Err(error.clone())));
     }
 
     /// Denies the callers for whom a token was just requested. A refusal or a `retry_now` that came

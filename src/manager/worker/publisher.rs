@@ -58,7 +58,7 @@ impl Publisher {
 
     /// Makes `token` the token in use, from the next change of the slot. `None` keeps the present one.
     pub fn adopt(&mut self, token: Option<&Issued>) {
-        if let Some(token) = token.filter(|it| Some(*it) != self.issued()) {
+        if let Some(token) = token.filter(|token| Some(*token) != self.issued()) {
             self.token = Some((token.clone(), TokenId::of(&token.value)));
             telemetry::adopted(&self.shared.config.name);
         }
@@ -73,7 +73,7 @@ impl Publisher {
     /// How long until the token in use is due for a refresh, if that is still to come.
     pub fn refresh_in(&self, replica: &Replica) -> Option<Duration> {
         let refresh_at = self.issued()?.schedule.refresh_at?;
-        Some(refresh_at.since(replica.clock.now().latest)).filter(|it| !it.is_zero())
+        Some(refresh_at.since(replica.clock.now().latest)).filter(|wait| !wait.is_zero())
     }
 
     /// Nothing is due, so requests go with the token in use.
@@ -108,7 +108,8 @@ impl Publisher {
     /// Some replica is asking Clear. The grace period starts once for each token.
     pub fn refreshing(&mut self, replica: &Replica) {
         let slot = self.shared.slot.load();
-        let is_same_token = slot.current.as_ref().map(|it| it.id).unwrap_or_default() == self.id();
+        let is_same_token =
+            slot.current.as_ref().map(|current| current.id).unwrap_or_default() == self.id();
         let grace_ends = match slot.phase {
             Phase::Refreshing { grace_ends } if is_same_token => grace_ends,
             _ => Instant::now() + REFRESH_GRACE,
@@ -169,7 +170,8 @@ impl Publisher {
         let slot = self.fill_slot(phase, replica);
         // By the record and not the phase, which shows a store's failure even during a refresh.
         let record = replica.map(Replica::record);
-        let is_in_doubt = record.is_some_and(|it| it.lease.is_some() || it.token_may_be_revoked());
+        let is_in_doubt =
+            record.is_some_and(|record| record.lease.is_some() || record.token_may_be_revoked());
         self.callers.serve(&slot, !is_in_doubt);
     }
 
@@ -204,8 +206,9 @@ impl Publisher {
             config.secret.can_change().then(|| Instant::now() + LONGEST_SHARED_POLL),
         ];
         let overdue =
-            next_jobs.into_iter().flatten().filter_map(|it| it.checked_add(WORKER_OVERDUE));
-        let fresh_until = overdue.chain(current.as_ref().and_then(|it| it.deadline)).min();
+            next_jobs.into_iter().flatten().filter_map(|time| time.checked_add(WORKER_OVERDUE));
+        let fresh_until =
+            overdue.chain(current.as_ref().and_then(|current| current.deadline)).min();
 
         let is_in_outage = self.callers.traffic.is_in_lasting_outage();
         let slot = Arc::new(Slot { current, phase, fresh_until, is_in_outage, status });

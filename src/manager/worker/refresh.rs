@@ -142,8 +142,10 @@ impl Refresher {
         let demand = publisher.callers.demand(replica, &self.shared);
         // Without the store, an early refresh would revoke a token that others may still be using.
         let is_offline = replica.is_offline();
-        let schedule =
-            replica.record().schedule().map(|it| if is_offline { it.at_expiry() } else { it });
+        let schedule = replica
+            .record()
+            .schedule()
+            .map(|schedule| if is_offline { schedule.at_expiry() } else { schedule });
         let limits = replica.limits(self.wanted_since.get_or_insert_with(Instant::now).elapsed());
         let now = replica.clock.now();
 
@@ -174,7 +176,8 @@ impl Refresher {
             Decision::Ask(reason) => {
                 // The secret has changed, so its record has no token, and nobody is waiting. Do not
                 // spend a request now if the old secret's token is to be refreshed soon anyway.
-                let refresh = publisher.refresh_in(replica).filter(|it| *it < SECRET_CHANGE_DELAY);
+                let refresh =
+                    publisher.refresh_in(replica).filter(|wait| *wait < SECRET_CHANGE_DELAY);
                 if let (Reason::NoToken, false, Some(pause)) = (reason, demand.token, refresh) {
                     publisher.dormant(replica);
                     return Ok(pause);

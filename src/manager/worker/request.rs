@@ -52,8 +52,11 @@ pub(super) async fn run(
     telemetry::asking(&config.name, reason);
     let (previous, start) = (replica.record().token.clone(), Instant::now());
     let reply = {
-        let asking =
-            config.endpoint.request(connection, secret, previous.as_ref().map(|it| &it.value));
+        let asking = config.endpoint.request(
+            connection,
+            secret,
+            previous.as_ref().map(|token| &token.value),
+        );
         match select(pin!(asking), pin!(renew_lease(replica, &lease, leased_at))).await {
             Either::Left((reply, _)) => reply,
             Either::Right((never, _)) => match never {},

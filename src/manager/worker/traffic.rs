@@ -236,12 +236,15 @@ impl Traffic {
             return Verdict::Keep;
         }
         let evidence = Evidence {
-            token_age: record.token.as_ref().map_or(Duration::MAX, |it| now.since(it.issued_at)),
+            token_age: record
+                .token
+                .as_ref()
+                .map_or(Duration::MAX, |token| now.since(token.issued_at)),
             token_may_be_revoked: record.token_may_be_revoked(),
             established: replica.established(),
             route_has_worked: streak.is_some(),
             tokens_refused: streak.map_or(0, |streak| streak.tokens_refused()),
-            streak: streak.map(|it| refusal.at - it.first.at).unwrap_or_default(),
+            streak: streak.map(|streak| refusal.at - streak.first.at).unwrap_or_default(),
             held_for: refusal.at.elapsed(),
             other_route_succeeded: successes.latest() >= refusal.sequence,
         };

@@ -25,7 +25,7 @@ fn greedy(quota: Quota, start: Time, gaps: impl Iterator<Item = Duration>) -> Ve
 #[test]
 fn the_default_quota_gives_twelve_at_once_then_one_in_313_seconds() {
     let times = greedy(Quota::default(), MIDNIGHT, [Duration::ZERO; 14].into_iter());
-    let seconds: Vec<_> = times.iter().map(|it| it.since(MIDNIGHT).as_secs()).collect();
+    let seconds: Vec<_> = times.iter().map(|time| time.since(MIDNIGHT).as_secs()).collect();
     assert_eq!(seconds, [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 313, 626]);
 }
 

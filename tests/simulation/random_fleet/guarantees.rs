@@ -84,7 +84,7 @@ impl Run<'_> {
         times.retain(|time| established.values().flatten().any(|span| span.contains(time)));
         times.retain(|time| !self.incidents.iter().any(|incident| incident.time.contains(time)));
         let in_a_day_from =
-            |first| times.partition_point(|it| *it < times[first] + self.window) - first;
+            |first| times.partition_point(|time| *time < times[first] + self.window) - first;
         let most = (0..times.len()).map(in_a_day_from).max().unwrap_or(0);
         let (worst, limit) = match self.plan.refuses_at_random() {
             true => (&mut figures.the_same_with_random_refusals, self.allowance(24, 144)),
@@ -164,11 +164,11 @@ impl Run<'_> {
     /// Every call of an established or a lone process, and not only the first after a revocation.
     fn check_quick_recovery(&self, spans: &Spans, figures: &mut Figures) -> Result<(), String> {
         let mut failing: HashMap<_, Range<Instant>> = HashMap::new();
-        for call in self.log.calls.iter().filter(|it| self.is_set_up_correctly(it)) {
+        for call in self.log.calls.iter().filter(|call| self.is_set_up_correctly(call)) {
             // A failed call is made again a second later, and the wait runs from the first try.
             let earlier = failing.remove(&(call.process, &call.path));
-            let earlier = earlier.filter(|it| call.time.start - it.end < SECOND * 2);
-            let began = earlier.map_or(call.time.start, |it| it.start);
+            let earlier = earlier.filter(|wait| call.time.start - wait.end < SECOND * 2);
+            let began = earlier.map_or(call.time.start, |wait| wait.start);
             let began = began.max(self.end_of_incident(call.time.end).unwrap_or(began));
             let time = began..call.time.end;
             if !call.succeeded {
@@ -205,7 +205,7 @@ impl Run<'_> {
     /// A member that is set up correctly, across its processes.
     fn check_everyone_else(&self, figures: &mut Figures) -> Result<(), String> {
         let mut failing_since = HashMap::new();
-        for call in self.log.calls.iter().filter(|it| self.is_set_up_correctly(it)) {
+        for call in self.log.calls.iter().filter(|call| self.is_set_up_correctly(call)) {
             if call.succeeded {
                 failing_since.remove(&call.member);
                 continue;
@@ -221,7 +221,7 @@ impl Run<'_> {
                 self.incidents.iter().rfind(|incident| incident.time.start <= call.time.end);
             let since = incident.map_or(since, |incident| since.max(incident.time.end));
             let is_hidden = latest(&self.log.unchecked_successes, now)
-                .is_some_and(|it| it + MINUTE * 10 > since);
+                .is_some_and(|time| time + MINUTE * 10 > since);
             let (waits, limit) = match is_hidden {
                 true => (&mut figures.others_when_hidden, HOUR * 2 + MINUTE * 10),
                 false => (&mut figures.others, MINUTE * 10),
@@ -237,8 +237,8 @@ impl Run<'_> {
     /// tells those from a good member's new processes before they have made a token request.
     fn end_of_faults(&self, member: usize) -> Option<Instant> {
         let members = self.plan.members.iter().enumerate();
-        let faults = members.filter(|(index, it)| *index == member || restarts(it));
-        faults.filter_map(|(_, it)| Some(self.world.start + it.fault?.ends_after)).max()
+        let faults = members.filter(|(index, other)| *index == member || restarts(other));
+        faults.filter_map(|(_, other)| Some(self.world.start + other.fault?.ends_after)).max()
     }
 
     /// For each process, the times for which its calls had been succeeding for a minute.
@@ -247,7 +247,7 @@ impl Run<'_> {
         let counts = |call: &&Call| {
             let member = &self.plan.members[call.member];
             // A member whose fault has been fixed may still be waiting out its back-off.
-            let fixed = member.fault.map_or(Duration::ZERO, |it| it.ends_after + MINUTE * 10);
+            let fixed = member.fault.map_or(Duration::ZERO, |fault| fault.ends_after + MINUTE * 10);
             call.succeeded && !member.only_reports && call.time.start >= self.world.start + fixed
         };
         for call in self.log.calls.iter().filter(counts) {
@@ -258,11 +258,11 @@ impl Run<'_> {
             }
         }
         for (process, runs) in &mut runs {
-            let successes = self.log.calls.iter().filter(|it| it.process == *process);
-            let successes: Vec<_> = successes.filter(counts).map(|it| it.time.end).collect();
+            let successes = self.log.calls.iter().filter(|call| call.process == *process);
+            let successes: Vec<_> = successes.filter(counts).map(|call| call.time.end).collect();
             runs.retain(|run| run.end - run.start >= MINUTE);
             for run in runs {
-                let first = successes.partition_point(|it| *it < run.start + MINUTE);
+                let first = successes.partition_point(|time| *time < run.start + MINUTE);
                 *run = successes[first]..run.end + MINUTE;
             }
         }
@@ -272,7 +272,7 @@ impl Run<'_> {
 
     fn is_set_up_correctly(&self, call: &Call) -> bool {
         let fault = self.plan.members[call.member].fault;
-        fault.is_none_or(|it| call.time.start >= self.world.start + it.ends_after)
+        fault.is_none_or(|fault| call.time.start >= self.world.start + fault.ends_after)
     }
 
     fn was_paused(&self, process: usize, time: &Range<Instant>) -> bool {
@@ -297,9 +297,11 @@ impl Run<'_> {
     fn failure(&self, point: u8, call: &Call, wait: Duration) -> String {
         let Call { member, path, time, .. } = call;
         let at = self.seconds(time.start);
-        let requests = self.log.token_requests.iter().filter(|(_, it)| it.start < time.end);
-        let requests = Vec::from_iter(requests.map(|(id, it)| (*id, self.seconds(it.start))));
-        let revocations = Vec::from_iter(self.revocations.iter().map(|it| self.seconds(*it)));
+        let requests =
+            self.log.token_requests.iter().filter(|(_, request)| request.start < time.end);
+        let requests =
+            Vec::from_iter(requests.map(|(id, request)| (*id, self.seconds(request.start))));
+        let revocations = Vec::from_iter(self.revocations.iter().map(|time| self.seconds(*time)));
         let incidents =
             Vec::from_iter(self.incidents.iter().map(|Incident { time, kills_token }| {
                 (self.seconds(time.start)..self.seconds(time.end), kills_token)
@@ -329,7 +331,7 @@ impl Waits {
 
 /// The last of the sorted `times` that is not after `now`.
 fn latest(times: &[Instant], now: Instant) -> Option<Instant> {
-    times[..times.partition_point(|it| *it <= now)].last().copied()
+    times[..times.partition_point(|time| *time <= now)].last().copied()
 }
 
 fn restarts(member: &Member) -> bool {
@@ -341,8 +343,8 @@ fn restarts(member: &Member) -> bool {
 /// A report names no route. And to a job that has just started, its good route is as new as the next of a
 /// thousand that refuse.
 fn hides_revocations(member: &Member) -> bool {
-    let refusing = member.traffic.iter().filter(|it| it.route.refuses_good_tokens());
-    let routes: u32 = refusing.map(|it| it.paths).sum();
+    let refusing = member.traffic.iter().filter(|stream| stream.route.refuses_good_tokens());
+    let routes: u32 = refusing.map(|stream| stream.paths).sum();
     (member.only_reports && routes > 0)
         || (matches!(member.life, Life::Jobs { .. }) && routes >= 1000)
 }

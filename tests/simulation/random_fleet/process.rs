@@ -106,13 +106,14 @@ impl<'a> Process<'a> {
         let mut log = world.log.lock().unwrap();
         log.processes += 1;
         let replica = Replica::new(&world.model, &world.store);
-        replica.set_fault(plan.fault.map(|it| it.fault));
+        replica.set_fault(plan.fault.map(|setup| setup.fault));
         let paused_until = Mutex::new(Instant::now());
         Self { id: log.processes, member, plan, world, replica, paused_until }
     }
 
     async fn fix_setup_in_time(&self) {
-        let end = self.world.start + self.plan.fault.map(|it| it.ends_after).unwrap_or_default();
+        let end =
+            self.world.start + self.plan.fault.map(|setup| setup.ends_after).unwrap_or_default();
         if Instant::now() < end {
             sleep_until(end).await;
         }
@@ -150,7 +151,7 @@ impl<'a> Process<'a> {
         if self.plan.traffic.is_empty() {
             let _ = self.replica.tokens.token().await;
         }
-        join_all(self.plan.traffic.iter().map(|it| self.run_stream(it, rng.fork()))).await;
+        join_all(self.plan.traffic.iter().map(|stream| self.run_stream(stream, rng.fork()))).await;
         pending().await
     }
 
@@ -205,7 +206,10 @@ impl<'a> Process<'a> {
                 }
             });
             let layered = ClearAuthLayer::new(tokens.clone()).layer(api);
-            layered.oneshot(Request::get(&path).body(()).unwrap()).await.map(|it| it.status())
+            layered
+                .oneshot(Request::get(&path).body(()).unwrap())
+                .await
+                .map(|response| response.status())
         };
 
         let succeeded = status.is_ok_and(|status| status == StatusCode::OK);
@@ -229,8 +233,9 @@ impl<'a> Process<'a> {
         let status = self.world.model.state().judge(token, path);
         sleep(LATENCY).await;
         let elapsed = self.world.start.elapsed();
-        let fault = self.plan.fault.filter(|it| it.affects_calls && elapsed < it.ends_after);
-        match fault.map(|it| it.fault) {
+        let fault =
+            self.plan.fault.filter(|setup| setup.affects_calls && elapsed < setup.ends_after);
+        match fault.map(|setup| setup.fault) {
             Some(Fault::Denied(_)) => Ok(StatusCode::UNAUTHORIZED),
             Some(Fault::Hang) => Ok(timeout(SECOND * 30, pending()).await?),
             Some(_) => Err("the connection failed".into()),
