@@ -5,7 +5,9 @@ use std::{mem, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    Clock, Record, format,
+    clock::Clock,
+    format,
+    record::Record,
     seal::{Seal, Unopened},
 };
 use crate::{

@@ -118,7 +118,7 @@ impl Callers {
         let (record, successes) = (replica.record(), &shared.successes);
         let now = replica.clock.now().latest;
         let awaits_success =
-            self.traffic.has_outage() || record.guesses.open_incident(now).is_some();
+            self.traffic.outage.awaits_success() || record.guesses.open_incident(now).is_some();
         successes.set_watched(self.has_refusals() || awaits_success);
         successes.note_all_routes(record.guesses.of_fleet(now) > 0);
 
@@ -158,9 +158,9 @@ impl Callers {
     /// Notes that the refused callers are about to be denied. `is_fault` unless only the budget is in the way.
     pub fn note_denial(&mut self, is_fault: bool) {
         for verdict in self.waiting.iter().filter_map(|caller| caller.verdict) {
-            self.traffic.set_failing(true);
+            self.traffic.outage.set_failing(true);
             if is_fault && matches!(verdict, Verdict::Replace(_)) {
-                self.traffic.note_failed_guess();
+                self.traffic.outage.note_failed_guess();
             }
         }
     }
@@ -173,7 +173,7 @@ impl Callers {
     pub fn dismiss_kept(&mut self, next_guess: SystemTime, warnings: &mut Warnings) {
         let Some(first) = self.waiting.iter().find(|caller| caller.is_kept()) else { return };
         self.warn_of_refusal(first.call.as_ref(), warnings);
-        let error = if self.traffic.is_all_refused() {
+        let error = if self.traffic.outage.is_certain() {
             Error::all_refused().with_retry_at(next_guess)
         } else {
             let message = "the request was refused, but the token is fresh or works elsewhere, so it was \
@@ -184,7 +184,7 @@ impl Callers {
     }
 
     fn warn_of_refusal(&self, call: Option<&RefusedCall>, warnings: &mut Warnings) {
-        if self.traffic.is_all_refused() {
+        if self.traffic.outage.is_certain() {
             warnings.fault(&Error::all_refused());
         } else {
             warnings.refusing_route(call);

@@ -87,7 +87,7 @@ impl Worker {
             Err(error) => self.step_after_error(error).await,
         };
         // The record learns of a new outage in one more step, which a process that is exiting waits for.
-        let has_news = self.publisher.callers.traffic.take_news();
+        let has_news = self.publisher.callers.traffic.outage.take_news();
         self.shared
             .set_unsaved(has_news || self.refresher.as_ref().is_some_and(Refresher::has_unsaved));
         let pause = if has_news { Duration::ZERO } else { pause };

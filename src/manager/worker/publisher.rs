@@ -84,7 +84,7 @@ impl Publisher {
     /// As [`steady`](Self::steady), and hands their refusals back to the callers whom the 401 rule did not believe.
     pub fn keep_token(&mut self, replica: &Replica) {
         if self.callers.has_kept() {
-            self.callers.traffic.set_failing(true);
+            self.callers.traffic.outage.set_failing(true);
         }
         self.steady(replica);
         let now = replica.clock.now().latest;
@@ -184,7 +184,7 @@ impl Publisher {
         let status = match replica {
             Some(replica) => {
                 Status::new(config, replica, self.issued()).with_error(error).with_refusal(
-                    self.callers.traffic.refusal_note(replica),
+                    self.callers.traffic.outage.note(replica),
                     replica.clock.now().latest,
                 )
             }
@@ -210,7 +210,7 @@ impl Publisher {
         let fresh_until =
             overdue.chain(current.as_ref().and_then(|current| current.deadline)).min();
 
-        let is_in_outage = self.callers.traffic.is_in_lasting_outage();
+        let is_in_outage = self.callers.traffic.outage.is_beyond_doubt();
         let slot = Arc::new(Slot { current, phase, fresh_until, is_in_outage, status });
         self.shared.slot.store(slot.clone());
         let status = slot.status();

@@ -120,7 +120,7 @@ impl Refresher {
         }
         // Before the back-off ends, since its fault may be what keeps the note standing.
         let replica = &mut self.replica;
-        let note = publisher.callers.traffic.refusal_note(replica);
+        let note = publisher.callers.traffic.outage.note(replica);
         let is_refused = note.is_some_and(|note| replica.is_standing(note));
         let done = replica.end_backoffs().await?;
         if done {

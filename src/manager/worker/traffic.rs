@@ -9,10 +9,10 @@ use std::{collections::HashMap, mem, ops::Range, time::Duration};
 
 use tokio::time::Instant;
 
-use super::outage::Outage;
+use super::outage::OutageWatch;
 use crate::{
     error::{Error, ErrorKind},
-    fleet::{Record, RefusedNote, Replica},
+    fleet::{Record, Replica},
     manager::shared::{Refusal, Successes, TokenId},
     policy::refusal::{
         self, ESTABLISHED_AFTER, Established, Evidence, Guess, QUIET_PERIOD, RouteId, RouteKey,
@@ -41,13 +41,7 @@ pub(super) struct Traffic {
     successful: Option<Range<Instant>>,
     /// When the worker last looked, and the number of the latest success at that time.
     last_look: Option<(Instant, u64)>,
-    /// Some call has succeeded that left after this time.
-    succeeded_after: Option<Instant>,
-    outage: Option<Outage>,
-    /// The outage that has just ended, until the record knows.
-    ended_outage: Option<Outage>,
-    /// Whether the outage was shown when the worker last asked for news.
-    was_shown: bool,
+    pub outage: OutageWatch,
     /// One for each route that has worked, and has refused since.
     streaks: HashMap<RouteId, Streak>,
     /// The guess behind this replica's last token request, if there was one.
@@ -81,7 +75,7 @@ impl Traffic {
     pub fn use_token(&mut self, token: TokenId, successes: &Successes) {
         if mem::replace(&mut self.token, token) != token {
             self.token_since = successes.next_sequence();
-            self.set_failing(false);
+            self.outage.set_failing(false);
         }
     }
 
@@ -96,57 +90,14 @@ impl Traffic {
         self.successful.take_if(|run| now - run.end >= QUIET_PERIOD);
         if latest > seen {
             self.successful.get_or_insert(then..now).end = now;
-            self.succeeded_after = Some(then);
+            self.outage.note_success(then, successes);
         }
-        self.ended_outage =
-            self.outage.take_if(|outage| outage.is_over(successes)).or(self.ended_outage);
         // Later requests get a higher number, so that the next look can tell their successes apart.
         successes.next_sequence();
     }
 
     pub fn is_established(&self) -> bool {
         self.successful.as_ref().is_some_and(|run| run.end - run.start >= ESTABLISHED_AFTER)
-    }
-
-    pub fn has_outage(&self) -> bool {
-        self.outage.is_some()
-    }
-
-    /// Whether the calls that are refused now are so through no fault of their route's.
-    pub fn is_all_refused(&self) -> bool {
-        self.outage.is_some_and(|outage| outage.is_certain())
-    }
-
-    pub fn is_in_lasting_outage(&self) -> bool {
-        self.outage.is_some_and(|outage| outage.is_certain() && outage.has_lasted())
-    }
-
-    /// Notes whether refused callers are being failed with the token in use.
-    pub fn set_failing(&mut self, is_failing: bool) {
-        self.outage.iter_mut().for_each(|outage| outage.set_failing(is_failing));
-    }
-
-    /// The 401 rule took the token for dead, and a fault keeps it in use.
-    pub fn note_failed_guess(&mut self) {
-        self.outage.iter_mut().for_each(Outage::note_failed_guess);
-    }
-
-    /// Whether an outage has begun to show since the last call.
-    pub fn take_news(&mut self) -> bool {
-        let is_shown = self.outage.is_some_and(|outage| outage.is_shown());
-        !mem::replace(&mut self.was_shown, is_shown) && is_shown
-    }
-
-    /// This replica's note that every call is being refused, or else another's.
-    pub fn refusal_note(&self, replica: &Replica) -> Option<RefusedNote> {
-        let (record, now) = (replica.record(), replica.clock.now().latest);
-        let own = self.outage.and_then(|outage| outage.note(record, now));
-        own.or(record.open_refusal().filter(|note| !self.disproves(note, now)))
-    }
-
-    fn disproves(&self, note: &RefusedNote, now: Time) -> bool {
-        self.ended_outage.is_some_and(|outage| outage.is_shown())
-            || self.succeeded_after.is_some_and(|time| now - time.elapsed() > note.at)
     }
 
     /// Notes how a retry went with the token that was fetched for it.
@@ -156,7 +107,7 @@ impl Traffic {
         }
         if let Some(refusal) = refusal {
             self.extend_streak(refusal, successes);
-            self.set_failing(true);
+            self.outage.set_failing(true);
         }
     }
 
@@ -171,13 +122,7 @@ impl Traffic {
             .streaks
             .iter()
             .partition(|(_, streak)| successes.has_succeeded_since(streak.first));
-        // An old outage must not come back into the status with the next fault.
-        let has_lapsed = |note: RefusedNote| !replica.is_standing(note);
-        self.outage.take_if(|outage| outage.note(replica.record(), now).is_some_and(has_lapsed));
-        let note = replica
-            .record()
-            .open_refusal()
-            .filter(|note| !has_lapsed(*note) && !self.disproves(note, now));
+        let refused = self.outage.note_to_store(replica);
         let write = replica.update(|record| {
             if self.token_was_accepted(successes) {
                 let works = |route| successes.latest_on(route).is_some();
@@ -197,8 +142,7 @@ impl Traffic {
                 }
                 _ => {}
             }
-            record.refused = note;
-            self.outage.inspect(|outage| outage.enter(record, now));
+            record.refused = refused;
             self.enter_heartbeat(record, now);
         });
         if !write.await? {
@@ -206,14 +150,12 @@ impl Traffic {
         }
         // A token that we failed to replace works again, so Clear was refusing everything and is back.
         // A back-off that was left standing would delay the next revocation.
-        let is_over = self
-            .ended_outage
-            .is_some_and(|outage| outage.is_shown() && outage.is_certain() && outage.has_lasted());
         let has_backoff = || replica.fault().is_some_and(|error| error.kind() != ErrorKind::Quota);
-        if is_over && has_backoff() && !replica.end_backoffs().await? {
+        if self.outage.has_passed() && has_backoff() && !replica.end_backoffs().await? {
             return Ok(false);
         }
-        (self.streaks, self.guess_was_wrong, self.ended_outage) = (open, None, None);
+        (self.streaks, self.guess_was_wrong) = (open, None);
+        self.outage.mark_stored();
         Ok(true)
     }
 
@@ -253,9 +195,12 @@ impl Traffic {
             streak.was_kept |= verdict == Verdict::Keep && streak.was_accepted;
         }
         if !evidence.other_route_succeeded {
-            let is_alone = evidence.established == Established::Nobody;
-            let is_credible = refusal::blames_token(refusal.route, evidence, &record.guesses, now);
-            self.outage = Some(Outage::extend(self.outage, refusal, is_credible, is_alone));
+            let blames_token = refusal::blames_token(refusal.route, evidence, &record.guesses, now);
+            self.outage.note_refusal(
+                refusal,
+                blames_token,
+                evidence.established == Established::Nobody,
+            );
         }
         verdict
     }

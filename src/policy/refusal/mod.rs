@@ -14,21 +14,24 @@
 //!
 //! The record counts [`Guesses`], for the fleet and for each route; each count falls by about one an hour.
 //! A replica is *established* once its calls have succeeded for a minute, until none has for 8 minutes.
-//! A route is *suspect* once it has refused three tokens in a row that others accepted, and for two hours after
+//! A route is *suspect* once it has refused three tokens in a row that others accepted, and for 135 minutes after
 //! it accepts a token that we kept despite its refusal. One that is not suspect is *trusted* in two cases: no
 //! replica is established, or this one is and the route has worked on it.
 //!
 //! A refusal is ignored if its route has succeeded since. Otherwise it is believed if:
 //!
-//! 1. there is nothing to lose: a lost token request may have revoked the token, or calls are not succeeding
-//!    and a back-off has passed. In an incident that doubles from 10 s to 8 minutes, and the next steps
-//!    wait for it too. Otherwise it is 8 minutes, while no replica is established; or
+//! 1. there is nothing to lose, because a lost token request may have revoked the token, or because no call
+//!    succeeds and a back-off has passed. In an incident that doubles from 10 s to 8 minutes, and the other
+//!    steps wait for it too. Outside one, it takes a token of 8 minutes and no established replica; or
 //! 2. guesses have been few: the fleet's count is zero, or the token is 2 hours old, or the route is not
 //!    suspect, its count is zero and the fleet's is under a ceiling. That is 3, plus 1 if the route has
-//!    worked here, plus 1 if this replica is established or none is; or
-//! 3. the route goes on refusing. If it is trusted and its count is under 3, holding its caller for 3 s will
-//!    do, except for a *doubtful* first refusal: the fleet's count is over 5, and the route's is not zero or
-//!    another route has succeeded since. Any other route must have worked, and refuse for 10 s, while it is trusted or the fleet's count is under 4.
+//!    worked here, plus 1 for *precedence*, which a replica has unless only another is established; or
+//! 3. the route goes on refusing. For a trusted route whose count is under 3, holding its caller for 3 s will
+//!    do. Any other must have worked, refuse for 10 s, and be trusted or find the fleet's count under 4.
+//!
+//! A *doubtful* first refusal is handed back instead of held. It is one that another route's success has
+//! followed, if its own has never worked or the fleet's count is over 5; at such a count, it is also one whose
+//! route's count is not zero. Otherwise each of many routes that refuse now and then would cost three tokens.
 //!
 //! # Why it holds
 //!
@@ -38,8 +41,8 @@
 //!
 //! The fleet's count cannot stop a trusted route, and an incident costs no route its trust. That is how an
 //! established replica recovers in 3 s. If a trusted route misleads us, each guess raises its own count. At 3
-//! its refusals go back to their callers for 10 s. In that time it accepts
-//! a token that it has refused, and becomes suspect.
+//! its refusals go back to their callers for 10 s. In that time it accepts a token that it has refused,
+//! and becomes suspect.
 //!
 //! [`judge`] is the rule, and is pure. The worker's `traffic` module gathers its [`Evidence`].
 
@@ -119,6 +122,7 @@ pub(crate) enum Verdict {
 /// Whether a refusal is more likely the token's fault or Clear's than the route's, whatever the verdict.
 pub(crate) fn blames_token(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Time) -> bool {
     let route = RouteKey::new(id, evidence.route_has_worked, evidence.established);
+    // Even a suspect route accepts a good token now and then.
     let is_suspect = guesses.is_suspect(route, now) && evidence.streak < PATIENCE;
     (evidence.route_has_worked && !evidence.is_at_fault() && !is_suspect)
         || guesses
@@ -146,8 +150,8 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
         return replace(GuessKind::Free);
     }
     if let Some(incident) = guesses.open_incident(now) {
-        // What looks like an incident may be a route that always refuses, and that must not delay one that
-        // works. A short job knows of no route that works, so it goes by those that it has not tried.
+        // What looks like an incident may be a route that always refuses, which must not delay the first
+        // refusal of one that works. A short job knows of no such route, so it goes by those not yet tried.
         let is_news = if route.has_worked {
             is_trusted && incident.witness.is_none()
         } else {
@@ -168,9 +172,7 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
         return replace(kind);
     }
 
-    // Step 3. A held refusal becomes a guess unless its route succeeds within the hold. Once guesses have been
-    // many, a doubtful first refusal is handed back instead. Otherwise each of many routes that refuse now
-    // and then would cost its own three tokens.
+    // Step 3.
     let is_doubtful = match fleet_count {
         0..=5 => evidence.other_route_succeeded && !route_has_worked,
         _ => evidence.other_route_succeeded || route_count > 0,
