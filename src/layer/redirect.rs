@@ -10,7 +10,7 @@
 //! | Redirects are followed by | What is sent again |
 //! |---|---|
 //! | one of these policies | The last hop only. |
-//! | another policy in reqwest, or in tower-http 0.7 with the `tower-http` feature | The last hop of a GET or HEAD, and nothing for other methods. But a redirect that ends on its first URL goes unnoticed. |
+//! | another policy in reqwest, or in tower-http 0.7 with the `tower-http` feature | The last hop of a GET or HEAD, and nothing for other methods. But a redirect that ends on its first URL goes unnoticed, and so in reqwest does one whose next hop cannot connect. |
 //! | anything else, such as tower-http 0.6 | Every redirect goes unnoticed. |
 //!
 //! After an unnoticed redirect **the original request is sent again**, and its
