@@ -66,12 +66,13 @@ pub(crate) fn is_placeholder(text: &str) -> bool {
     };
     let inside = |open, close| text.strip_prefix(open)?.strip_suffix(close);
     let is_variable = |name: &str| is_name(name) && name == name.to_ascii_uppercase();
+    let variables = [("$", ""), ("%", "%"), ("@", "@"), ("__", "__"), ("#{", "}#")];
     let word = text.replace(['_', '-', ' '], "").to_ascii_lowercase();
 
     [("{{", "}}"), ("${", "}"), ("$(", ")"), ("<%=", "%>")].into_iter().any(has_name_between)
         || ["<no value>", "<nil>"].iter().any(|mark| text.contains(mark))
         || inside("<", ">").is_some_and(is_name)
-        || inside("$", "").or(inside("%", "%")).is_some_and(is_variable)
+        || variables.into_iter().any(|(open, close)| inside(open, close).is_some_and(is_variable))
         || ["null", "nil", "undefined", "changeme", "replaceme"].contains(&word.as_str())
         || text == "None"
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::Router;
 use clear_auth::testing::Fault;
-use http::StatusCode;
+use http::{Method, Response, StatusCode};
 
 use crate::{
     harness::{Fleet, KEY, eventually, json},
@@ -84,4 +84,33 @@ async fn a_failure_to_reach_clear_is_502_or_504() {
         assert!(status == expected && message.contains(cause), "{status} {body}");
         assert!(!gateway.stop().await.contains("private"));
     }
+}
+
+#[tokio::test]
+async fn a_dead_token_makes_it_unready_until_the_probe_alone_has_replaced_it() {
+    let fleet = Fleet::start().await;
+    let gateway = fleet.gateway("").await;
+    assert_eq!(gateway.call(KEY).await, 200);
+    fleet.clear.revoke();
+    fleet.clear.set_fault(Some(Fault::ServerError));
+    assert_eq!(gateway.call(KEY).await, 503);
+    eventually(async || gateway.page("ready", "").await.0 == 503).await;
+
+    fleet.clear.set_fault(None);
+    eventually(async || gateway.page("ready", "").await.0 == 200).await;
+    let requests = fleet.token_requests();
+    assert_eq!((gateway.call(KEY).await, fleet.token_requests()), (200, requests));
+}
+
+/// A load balancer sends an unready gateway no calls, and nothing else would show that Clear is back.
+#[tokio::test]
+async fn it_stays_ready_while_clear_refuses_every_call() {
+    let fleet = Fleet::start().await;
+    let gateway = fleet.gateway("").await;
+    assert_eq!(gateway.call(KEY).await, 200);
+    let refusal = |_| Response::builder().status(401).body("").unwrap();
+    fleet.clear.route(Method::GET, CONFIG, refusal);
+    eventually(async || gateway.call(KEY).await == 503).await;
+    assert!(gateway.page("status", "").await.1.contains("unavailable"));
+    assert_eq!(gateway.page("ready", "").await.0, 200);
 }

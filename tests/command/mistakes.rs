@@ -162,3 +162,30 @@ async fn a_certificate_that_is_out_of_date_replaces_no_good_one() {
         assert!(has_metric(&gateway, &good).await);
     }
 }
+
+#[tokio::test]
+async fn a_comment_or_a_template_in_a_key_file_opens_nothing() {
+    let group = Group::start(&["pune"]).await;
+    let gateway = group.gateway("").await;
+    for text in ["# revoked", "__ERP_KEY__", "#{ERP_KEY}#", "@ERP_KEY@"] {
+        group.file("pune.erp", text);
+        assert!(!gateway.reload().await, "{text}");
+        assert_eq!(gateway.whose(text).await, "401");
+    }
+}
+
+#[tokio::test]
+async fn a_key_that_changes_company_or_a_change_of_store_is_warned_of() {
+    let group = Group::start(&["delhi", "pune"]).await;
+    let (gateway, sections) =
+        (group.gateway("").await, ["delhi", "pune"].map(|name| group.section(name)));
+    let renamed = sections.concat().replace("workspaces.pune", "workspaces.poona");
+    group.configure(&renamed);
+    assert!(gateway.reload().await && !gateway.log().contains("WARN"), "{}", gateway.log());
+
+    let moved =
+        renamed.replace("key_files = { erp = 'delhi.erp' }", "").replace("pune.erp", "delhi.erp");
+    group.file("clear.toml", format!("token_store = 'mistyped'\n{moved}"));
+    gateway.logs("WARN the key `erp` used to act for `delhi`, and now acts for `poona`").await;
+    gateway.logs("WARN workspace `delhi`: the token store changed").await;
+}

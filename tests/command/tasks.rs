@@ -203,9 +203,10 @@ async fn status_shows_a_token_that_is_being_refused_and_retry_replaces_it() {
     let requests = group.token_requests()[1];
     let retried = run(&mut group.command("retry")).await;
     assert!(
-        retried.code == 0 && retried.stdout.contains("Clear issued a new token"),
+        retried.code == 0 && retried.stdout.contains("only the next one can show"),
         "{retried:?}"
     );
+    assert!(!retried.stdout.contains("ready"), "{retried:?}");
     eventually(async || gateway.whose(&key).await == "pune").await;
     assert_eq!(run(&mut group.command("retry --workspace pune")).await.code, 0);
     assert_eq!(group.token_requests(), [0, requests + 1]);

@@ -5,7 +5,7 @@
 
 use std::io::{self, Write};
 
-use clear_auth::{State, Status, TokenManager};
+use clear_auth::{ErrorKind, State, Status, TokenManager};
 use futures_util::{StreamExt, stream};
 
 use crate::{config::Definition, failure::Failure, report, status::AT_ONCE};
@@ -22,6 +22,13 @@ pub async fn one(tokens: &TokenManager, before: &Status) -> Result<String, Failu
         after.state() == State::Unavailable || (after.state() == State::Degraded && !is_new);
     if let Some(error) = after.last_error().filter(|_| is_faulty) {
         return Err(error.clone().into());
+    }
+    if is_new && before.last_error().is_some_and(|error| error.kind() == ErrorKind::Refused) {
+        return Ok(
+            "Clear issued a new token. Calls were being refused, and only the next one can \
+                   show whether that has ended."
+                .to_owned(),
+        );
     }
     let outcome = match is_new {
         true => "Clear issued a new token.",

@@ -234,7 +234,8 @@ fn parse_one(text: &str, label: &str) -> Values {
 /// some other kind of file, must never pass for a value.
 fn parse_lines(text: &str, label: &str) -> Values {
     let lines: Vec<_> = text.split(['\r', '\n']).filter_map(text::tidy).collect();
-    if lines.len() < 2 {
+    // A random key may start with `#`, so a lone line is a comment only if a space follows that.
+    if lines.len() < 2 && !lines.iter().any(|line| line.split_whitespace().next() == Some("#")) {
         return parse_one(text, label);
     }
     let mut values = Vec::new();
@@ -258,6 +259,9 @@ fn parse_lines(text: &str, label: &str) -> Values {
 
 /// What `value` looks like, if not like a secret. Base64 may start with `/` and end with `=`.
 fn misplaced(value: &str) -> Option<&'static str> {
+    if value.starts_with('#') {
+        return Some("looks like a comment, but is in use as it stands");
+    }
     let is_word = |word: &str| {
         !word.is_empty() && word.chars().all(|c| c.is_ascii_alphabetic() || "_- ".contains(c))
     };

@@ -15,7 +15,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use clear_auth::State;
+use clear_auth::{ErrorKind, State};
 use futures_util::{StreamExt, future::join_all, stream};
 use http::{Method, StatusCode};
 use metrics::{counter, gauge};
@@ -195,8 +195,20 @@ async fn can_serve(workspace: Arc<Workspace>, freshness: Freshness) -> bool {
     if health.is_store_unreadable() {
         return false;
     }
-    let token = Box::pin(workspace.serving().session.tokens.token());
-    matches!(timeout_at(freshness.deadline, token).await, Ok(Ok(_)))
+    // While Clear refuses every call, only a call can show that it has stopped.
+    if health.status.last_error().is_some_and(|error| error.kind() == ErrorKind::Refused) {
+        return true;
+    }
+    let tokens = &workspace.serving().session.tokens;
+    let live_token = Box::pin(async {
+        let token = tokens.token().await?;
+        // The manager goes on offering a dead token until it has another.
+        match tokens.status().state() {
+            State::Unavailable => tokens.report_refused(&token).await,
+            _ => Ok(token),
+        }
+    });
+    matches!(timeout_at(freshness.deadline, live_token).await, Ok(Ok(_)))
 }
 
 async fn status(table: &KeyTable, visible: Vec<&Arc<Workspace>>) -> Value {

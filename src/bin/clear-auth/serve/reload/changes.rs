@@ -17,6 +17,7 @@ pub fn log(old: &KeyTable, new: &KeyTable) {
             None => tracing::info!("workspace `{name}`: added"),
         }
         warn_of_new_risks(before.map(Arc::as_ref), workspace);
+        warn_of_moved_keys(old, workspace);
     }
     for name in old.workspaces.keys().filter(|name| !new.workspaces.contains_key(*name)) {
         tracing::info!("workspace `{name}`: removed");
@@ -49,6 +50,13 @@ fn log_changes(before: &Workspace, after: &Workspace) {
     } else if !Arc::ptr_eq(&old.session, &new.session) {
         log("the settings changed");
     }
+    // A mistyped folder is simply created, so no trial can tell it from one that was meant.
+    let [old_store, new_store] = [old, new].map(|side| side.session.definition.store_id());
+    if old_store.is_some() && new_store.is_some() && old_store != new_store {
+        let risk = "the token store changed; all who use this secret must now use the new one, or \
+                    they will revoke each other's tokens";
+        tracing::warn!("{}", new.definition.about(risk));
+    }
     let (old_keys, new_keys) = (&old.credentials.keys, &new.credentials.keys);
     let names: BTreeSet<_> = old_keys.iter().chain(new_keys).map(|key| &key.name).collect();
     for name in names {
@@ -61,6 +69,19 @@ fn log_changes(before: &Workspace, after: &Workspace) {
             log(&format!("the key `{name}` was added or changed"));
         } else if old.definition.rights_of(name) != new.definition.rights_of(name) {
             log(&format!("the rights of the key `{name}` changed"));
+        }
+    }
+}
+
+/// A table's header that is put in the wrong place takes the `key_files` beneath it to another company.
+fn warn_of_moved_keys(old: &KeyTable, after: &Workspace) {
+    for key in &after.current.credentials.keys {
+        let Some(before) = old.for_key(key.value.as_bytes()) else { continue };
+        let (before, name) = (&before.workspace, &key.name);
+        let is_renamed = before.current.session.account == after.current.session.account;
+        if before.name() != after.name() && !is_renamed {
+            let (from, to) = (before.name(), after.name());
+            tracing::warn!("the key `{name}` used to act for `{from}`, and now acts for `{to}`");
         }
     }
 }
