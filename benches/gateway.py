@@ -15,7 +15,6 @@ change by half within a second, so the sides of a comparison take turns, and eac
 """
 
 import argparse
-import asyncio
 import contextlib
 import itertools
 import os
@@ -28,6 +27,7 @@ import ssl
 import statistics
 import subprocess
 import tempfile
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPConnection
@@ -40,6 +40,7 @@ TOKEN = "t" * 96
 PATH = "/integration/v1/config/get"
 TURN_SECONDS = 0.1
 MIB = 1024 * 1024
+PIECE = bytes(256 * 1024)
 
 NGINX = """
 daemon off; worker_processes {workers}; pid {name}.pid; error_log stderr;
@@ -131,20 +132,24 @@ def gateway(command, log, flags=(), **variables):
 
 
 @contextlib.contextmanager
-def group(command, upstream, base_ports, flags=()):
-    """A gateway with a workspace for each port, numbered from 1. All get their tokens from `upstream`."""
+def group(command, upstream, base_urls, flags=(), settings=""):
+    """A gateway with a workspace for each URL, numbered from 1. All get their tokens from `upstream`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        config = f"token_url = 'http://127.0.0.1:{upstream}/integration/v1/authz/token'\ntoken_store = 'store'\n"
-        for number, port in enumerate(base_ports, 1):
+        config = f"token_url = '{url(upstream)}/integration/v1/authz/token'\n{settings}\n"
+        for number, base_url in enumerate(base_urls, 1):
             (folder / f"{number}.secret").write_text(f"{SECRET}{number}")
             (folder / f"{number}.key").write_text(key(number))
-            config += f"[workspaces.w{number:05}]\nbase_url = 'http://127.0.0.1:{port}'\n"
+            config += f"[workspaces.w{number:05}]\nbase_url = '{base_url}'\n"
             config += f"client_secret_file = '{number}.secret'\nkey_files = {{ erp = '{number}.key' }}\n"
         (folder / "clear.toml").write_text(config)
-        (folder / "keys.lua").write_text(EACH_KEY.format(count=len(base_ports)))
+        (folder / "keys.lua").write_text(EACH_KEY.format(count=len(base_urls)))
         with gateway(command, folder / "log", ["--config", folder / "clear.toml", *flags]) as proxy:
             yield proxy._replace(wrk_flags=("-s", folder / "keys.lua"), config=folder / "clear.toml")
+
+
+def url(port, scheme="http"):
+    return f"{scheme}://127.0.0.1:{port}"
 
 
 def key(number):
@@ -168,8 +173,7 @@ def use_each(proxy, count):
 @contextlib.contextmanager
 def paused_wrk(proxy, connections):
     command = ["wrk", "-t1", f"-c{connections}", "-d1h", "--timeout", "1m", *proxy.wrk_flags]
-    url = f"http://127.0.0.1:{proxy.port}{PATH}"
-    with subprocess.Popen([*command, url], stdout=subprocess.PIPE, text=True) as wrk:
+    with subprocess.Popen([*command, url(proxy.port) + PATH], stdout=subprocess.PIPE, text=True) as wrk:
         try:
             wrk.send_signal(signal.SIGSTOP)
             yield wrk
@@ -230,7 +234,7 @@ def compare(title, subject, baseline, options):
 
 def against_nginx(folder, upstream, options):
     variables = {
-        "CLEAR_BASE_URL": f"http://127.0.0.1:{upstream}",
+        "CLEAR_BASE_URL": url(upstream),
         "CLEAR_CLIENT_SECRET": SECRET,
         "CLEAR_TOKEN_STORE": str(folder / "store"),
         "CLEAR_GATEWAY_KEY": KEY,
@@ -244,9 +248,9 @@ def against_nginx(folder, upstream, options):
 
 
 def against_one_workspace(_folder, upstream, options):
-    count = options.workspaces
-    with group(options.command, upstream, [upstream] * count) as many:
-        with group(options.command, upstream, [upstream]) as one:
+    count, store = options.workspaces, "token_store = 'store'"
+    with group(options.command, upstream, [url(upstream)] * count, settings=store) as many:
+        with group(options.command, upstream, [url(upstream)], settings=store) as one:
             use_each(many, count)
             use_each(one, 1)
             compare(f"{count} workspaces, all in use, against one", many, one, options)
@@ -281,7 +285,8 @@ def beside_a_neighbour(_folder, upstream, options):
     troubles = {"alone": None, "Clear hangs": head(2, PATH), "leaked": head(3, PATH), "silent": b""}
     for name, request in troubles.items():
         with socket.create_server(("127.0.0.1", 0), backlog=4096) as hung, contextlib.ExitStack() as kept:
-            with group(options.command, upstream, [upstream, hung.getsockname()[1], upstream]) as proxy:
+            base_urls = [url(upstream), url(hung.getsockname()[1]), url(upstream)]
+            with group(options.command, upstream, base_urls) as proxy:
 
                 def trouble():
                     if request is not None:
@@ -293,82 +298,107 @@ def beside_a_neighbour(_folder, upstream, options):
                 proxy.process.kill()
 
 
-@contextlib.contextmanager
-def aborting(writer):
-    """Closing would wait for what is unsent."""
-    try:
-        yield
-    finally:
-        writer.transport.abort()
+def small_socket():
+    """The kernel would otherwise hold gigabytes for a thousand connections that nobody reads."""
+    stream = socket.socket()
+    for option in [socket.SO_RCVBUF, socket.SO_SNDBUF]:
+        stream.setsockopt(socket.SOL_SOCKET, option, 65536)
+    return stream
 
 
-async def troubled_clear(reader, writer):
+def troubled_clear(stream, tls):
     """By the path: reads the body and hangs, reads nothing, or sends an endless answer."""
-    with contextlib.suppress(OSError, EOFError, asyncio.CancelledError), aborting(writer):
-        request = await reader.readuntil(b"\r\n\r\n")
-        if b"/download" in request:
-            writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: 1000000000000\r\n\r\n")
-            while True:
-                writer.write(bytes(MIB // 2))
-                await writer.drain()
+    with contextlib.suppress(OSError), tls.wrap_socket(stream, server_side=True) if tls else stream as stream:
+        request = b""
+        while b"\r\n\r\n" not in request and (more := stream.recv(65536)):
+            request += more
         if b"100-continue" in request:
-            writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        while b"/hang" in request and await reader.read(MIB):
+            stream.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
+        if b"/download" in request:
+            stream.sendall(b"HTTP/1.1 200 OK\r\ncontent-length: 1000000000000\r\n\r\n")
+            while True:
+                stream.sendall(PIECE)
+        while b"/hang" in request and stream.recv(65536):
             pass
-        await asyncio.Future()
+        wait_until_closed(stream)
 
 
-async def send_and_never_read(port, tls, request, length):
-    with contextlib.suppress(OSError):
-        _, writer = await asyncio.open_connection("127.0.0.1", port, ssl=tls, limit=1024)
-        with aborting(writer):
-            writer.write(request)
-            for _ in range(length // (MIB // 16)):
-                writer.write(bytes(MIB // 16))
-                await writer.drain()
-            await asyncio.Future()
+def send_and_never_read(port, tls, request, length):
+    stream = tls.wrap_socket(small_socket(), server_hostname="127.0.0.1") if tls else small_socket()
+    with contextlib.suppress(OSError), stream:
+        stream.connect(("127.0.0.1", port))
+        stream.sendall(request)
+        for _ in range(length // len(PIECE)):
+            stream.sendall(PIECE)
+        wait_until_closed(stream)
 
 
-async def peak_mib(command, upstream, flags, tls, kinds):
-    """Of a gateway that has 1,200 connections of these kinds from 8 workspaces, once it has stopped growing."""
-    async with await asyncio.start_server(troubled_clear, "127.0.0.1", 0, backlog=4096) as clear:
-        with group(command, upstream, [clear.sockets[0].getsockname()[1]] * 8, flags) as proxy:
-            programs = [
-                asyncio.create_task(send_and_never_read(proxy.port, tls, head(count % 8 + 1, path, length, 31000), length))
-                for count, (path, length) in zip(range(1200), itertools.cycle(kinds))
-            ]
+def wait_until_closed(stream):
+    poll = select.poll()
+    poll.register(stream, select.POLLRDHUP)
+    poll.poll()
+
+
+def in_thread(function, *arguments):
+    threading.Thread(target=function, args=arguments, daemon=True).start()
+
+
+def peak_mib(command, upstream, kinds, certificate=None, private_key=None):
+    """Of a gateway that gets 1,200 connections of these kinds from 32 workspaces, once it stops growing."""
+    flags, settings, as_client, as_server = [], "", None, None
+    if certificate:
+        flags, settings = ["--tls-cert", certificate, "--tls-key", private_key], f"ca_file = '{certificate}'"
+        as_client, as_server = ssl.create_default_context(cafile=certificate), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        as_server.load_cert_chain(certificate, private_key)
+
+    def accept(clear):
+        with contextlib.suppress(OSError):
+            while True:
+                in_thread(troubled_clear, clear.accept()[0], as_server)
+
+    with small_socket() as clear:
+        clear.bind(("127.0.0.1", 0))
+        clear.listen(4096)
+        in_thread(accept, clear)
+        base_url = url(clear.getsockname()[1], "https" if certificate else "http")
+        with group(command, upstream, [base_url] * 32, flags, settings) as proxy:
+            for count, (path, length) in zip(range(1200), itertools.cycle(kinds)):
+                in_thread(send_and_never_read, proxy.port, as_client, head(count % 32 + 1, path, length, 32000), length)
+                time.sleep(0.002)
             peaks = [0]
-            while len(peaks) < 10 or peaks[-1] > peaks[-8] + 1:
-                await asyncio.sleep(1)
+            while len(peaks) < 8 or peaks[-1] > peaks[-8] + 1:
+                time.sleep(1)
                 peaks.append(resident_mib(proxy.process.pid, "VmHWM"))
+            # Shows that the gateway was full: each call has one connection in, and one to Clear.
+            files = len(os.listdir(f"/proc/{proxy.process.pid}/fd"))
             proxy.process.kill()
-            for program in programs:
-                program.cancel()
-            return peaks[-1]
+    return f"{peaks[-1]:.0f} MiB ({files} files)"
 
 
 def peak_memory(folder, upstream, options):
-    print("Peak memory, with heads of 31 KB")
+    print("Peak memory with heads of 32 KB, in plain http and with TLS on both sides")
     certificate, private_key = folder / "cert.pem", folder / "key.pem"
-    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=gateway -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([*request.split(), "-out", certificate, "-keyout", private_key], check=True, capture_output=True)
-    with_tls = ["--tls-cert", certificate, "--tls-key", private_key], ssl.create_default_context(cafile=certificate)
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=gateway"
+    make += " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"
+    subprocess.run([*make.split(), "-out", certificate, "-keyout", private_key], check=True, capture_output=True)
+    # The few large uploads take the memory for retries, while the rest fill every buffer.
+    kept = [("/hang", 15 * MIB)]
     traffic = {
         "uploads of 1 MiB, Clear hangs": [("/hang", MIB)],
-        "uploads of 20 MiB, Clear stops reading": [("/deaf", 20 * MIB)],
-        "unread downloads": [("/download", 0)],
-        "unread downloads beside uploads of 15 MiB": [("/download", 0)] * 40 + [("/hang", 15 * MIB)],
+        "uploads of 20 MiB, Clear stops reading": [("/deaf", 20 * MIB)] * 40 + kept,
+        "unread downloads": [("/download", 0)] * 40 + kept,
+        "both on each connection": [("/download", 20 * MIB)] * 40 + kept,
     }
     for name, kinds in traffic.items():
-        plain, tls = (asyncio.run(peak_mib(options.command, upstream, *way, kinds)) for way in [([], None), with_tls])
-        print(f"  {name:<42} {plain:.0f} MiB, and {tls:.0f} MiB over TLS")
+        plain, tls = (peak_mib(options.command, upstream, kinds, *files) for files in [(), (certificate, private_key)])
+        print(f"  {name:<40} {plain}, {tls}")
 
 
 def scrapes_and_reloads(_folder, upstream, options):
     for count in [options.workspaces, 10 * options.workspaces]:
         print(f"{count} workspaces")
         monitor = free_port()
-        with group(options.command, upstream, [upstream] * count, ["--monitor-listen", str(monitor)]) as proxy:
+        with group(options.command, upstream, [url(upstream)] * count, ["--monitor-listen", str(monitor)]) as proxy:
 
             def report_scrapes(state):
                 times, pages = zip(*(get(monitor, "/-/metrics") for _ in range(9)))

@@ -21,7 +21,7 @@ use tokio::{
 const HOLD_LIMIT: Duration = Duration::from_secs(60);
 /// hyper doubles its buffer, up to 400 KiB, whenever a read fills it. With reads of at most this size
 /// the buffer stays small, and still grows to hold a large head.
-const READ_LIMIT: u64 = 32 * 1024;
+const READ_LIMIT: u64 = 8 * 1024;
 
 pub(super) struct Stream<S> {
     inner: S,

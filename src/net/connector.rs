@@ -48,6 +48,10 @@ type Stream = TokioIo<TcpStream>;
 #[cfg(any(target_os = "android", target_os = "linux"))]
 const UNSENT_LIMIT: u32 = 128 * 1024;
 
+/// The most that rustls may hold unsent: one record. Its default is four, for every stalled upload.
+#[cfg(feature = "rustls-no-provider")]
+const TLS_BUFFER: usize = 16 * 1024;
+
 /// The connectors in use. Managers with equal settings share one, which saves memory and lets a
 /// `ConnectionPool` tell that their connections are interchangeable.
 #[cfg(feature = "rustls-no-provider")]
@@ -154,7 +158,11 @@ impl Connector {
         let mut stream = Some(stream);
         let opened = tower::service_fn(|_| std::future::ready(stream.take().ok_or("no stream")));
         let secured = HttpsConnector::from((opened, tls)).call(destination);
-        secured.await.map_err(|error| self.0.tls.explain(error))
+        let mut stream = secured.await.map_err(|error| self.0.tls.explain(error))?;
+        if let MaybeHttpsStream::Https(secured) = &mut stream {
+            secured.inner_mut().get_mut().1.set_buffer_limit(Some(TLS_BUFFER));
+        }
+        Ok(stream)
     }
 }
 

@@ -37,7 +37,7 @@ struct LastRead {
 impl<T: PartialEq + Send + Sync + 'static> Renewable<T> {
     /// `contents` are what `paths` hold now, and `read` gets them again.
     pub fn new(
-        paths: &[PathBuf],
+        paths: Vec<PathBuf>,
         contents: T,
         read: impl Fn() -> Result<T, String> + Send + Sync + 'static,
     ) -> Self {

@@ -58,7 +58,7 @@ impl Roots {
                 file.replace(anchors);
                 file
             }
-            None => in_use.insert(Renewable::new(&[path.clone()], anchors, move || {
+            None => in_use.insert(Renewable::new(vec![path.clone()], anchors, move || {
                 read("the CA file", &path).map_err(|error| error.to_string())
             })),
         };

@@ -15,7 +15,7 @@ use http_body::Frame;
 
 use super::process_limit::Reservation;
 
-const CHUNK: usize = 64 * 1024;
+const CHUNK: usize = 16 * 1024;
 
 #[derive(Default)]
 pub(super) struct Buffer {

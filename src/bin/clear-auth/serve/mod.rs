@@ -44,6 +44,9 @@ use crate::{
 };
 
 pub async fn run(options: Options) -> Result<(), Failure> {
+    // With huge pages the unused part of every buffer is resident too, which adds a third to the peak.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     let (log, table) = (LogWriter::start()?, SharedTable::default());
     events::install(log.clone(), table.clone(), &options);
     let access_log = AccessLog::new(log.clone(), table.clone(), &options);

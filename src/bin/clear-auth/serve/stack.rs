@@ -58,6 +58,8 @@ pub fn for_programs(
         // Takes keys out of the request's headers and the token out of the answer's, and points Clear's
         // links at the gateway.
         .layer_fn(|inner| RewriteHeaders::new(inner, table.clone()))
+        // Reads an answer from Clear no faster than the program takes it.
+        .map_response(proxy::pace_download)
         // Says why Clear gave no usable answer, and whether the request may have taken effect.
         .layer_fn(ExplainFailures::new)
         // Shares out the memory in which bodies are kept for the retry after a 401.

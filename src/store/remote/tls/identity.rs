@@ -27,7 +27,7 @@ impl Identity {
     ) -> Result<Renewable<Self>, String> {
         // The first pair is checked only on connecting, since the app may yet install its provider.
         let first = Self::read(options, &paths)?;
-        Ok(Renewable::new(&paths.clone(), first, move || {
+        Ok(Renewable::new(paths.to_vec(), first, move || {
             let renewed = Self::read(options, &paths)
                 .map_err(|problem| format!("the token store {problem}"))?;
             // A renewal writes one file before the other, and half a pair must not replace a whole one.

@@ -7,7 +7,7 @@ mod expect_continue;
 mod explain_failures;
 mod fair_share;
 mod headers;
-mod pace_upload;
+mod pace_bodies;
 mod probes;
 mod rate;
 mod request_line;
@@ -24,7 +24,7 @@ pub use self::{
     explain_failures::ExplainFailures,
     fair_share::FairShare,
     headers::RewriteHeaders,
-    pace_upload::pace_upload,
+    pace_bodies::{pace_download, pace_upload},
     probes::Probes,
     rate::check_rate,
     request_line::{check_method, keep_only_path},

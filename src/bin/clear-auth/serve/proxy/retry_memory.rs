@@ -22,7 +22,7 @@ use crate::serve::{
 };
 
 /// For the copies of all bodies together.
-const TOTAL: usize = 128 * 1024 * 1024;
+const TOTAL: usize = 96 * 1024 * 1024;
 
 #[derive(Clone)]
 pub struct RetryMemory<S> {

@@ -20,12 +20,12 @@ use tokio::{
     time::{Instant, MissedTickBehavior, interval_at, timeout},
 };
 use tokio_rustls::TlsAcceptor;
-use tokio_util::io::InspectReader;
 use tower::{BoxError, ServiceExt};
 
 use super::{
     activity::{Cutoff, Limits, Phase},
     outgoing::Outgoing,
+    small_reads::SmallReads,
     socket::Socket,
     upload::Upload,
 };
@@ -34,8 +34,10 @@ use crate::serve::{
     observe::AccessLog,
 };
 
-/// The most that a request's head may take. It is also what hyper and rustls may each buffer of a body.
+/// The most that a request's head may take. It is also what hyper may buffer of a body.
 const MAX_BUFFER: usize = 32 * 1024;
+/// The most that rustls may hold unsent, which is one record.
+const TLS_BUFFER: usize = 16 * 1024;
 /// For a request's head, or a TLS handshake.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
 /// A closing connection that stays silent for this long has nothing more on its way.
@@ -79,7 +81,7 @@ impl Connection {
     }
 
     async fn speak_tls(&self, tls: TlsAcceptor) {
-        let handshake = tls.accept_with(&self.socket, |tls| tls.set_buffer_limit(Some(MAX_BUFFER)));
+        let handshake = tls.accept_with(&self.socket, |tls| tls.set_buffer_limit(Some(TLS_BUFFER)));
         let cause = match timeout(self.head_limit(), handshake).await {
             Ok(Ok(stream)) => return self.speak_http(stream).await,
             // A health check that only opens the port.
@@ -135,7 +137,7 @@ impl Connection {
         stream: impl AsyncRead + AsyncWrite + Unpin,
     ) -> Result<hyper::Result<()>, Cutoff> {
         let activity = &self.socket.activity;
-        let stream = TokioIo::new(InspectReader::new(stream, |bytes| activity.note_read(bytes)));
+        let stream = TokioIo::new(SmallReads { inner: stream, activity });
         let mut http = http1::Builder::new();
         http.header_read_timeout(None).max_header_size(MAX_BUFFER).max_buf_size(MAX_BUFFER);
         // A client may shut its sending side and still wait for its answer.

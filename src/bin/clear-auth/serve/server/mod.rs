@@ -8,6 +8,7 @@ mod connection;
 mod listener;
 mod outgoing;
 mod slots;
+mod small_reads;
 mod socket;
 mod tls;
 mod upload;

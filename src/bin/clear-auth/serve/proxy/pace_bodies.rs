@@ -1,8 +1,8 @@
-//! Reads the next piece of a request's body only once the last has been written to Clear.
+//! Reads the next piece of a body only once the last has been written to the other side.
 //!
 //! hyper would otherwise queue 400 KiB for each connection on which Clear is slow, which is most of the
-//! memory that a thousand uploads take. Its limit cannot be lowered, because it is also the limit on the
-//! size of a response's head.
+//! memory that a thousand uploads take, and 32 KiB for each program that is slow. Those limits cannot be
+//! lowered, because they are also the limits on the size of a head.
 
 use std::{
     convert::Infallible,
@@ -15,13 +15,21 @@ use http_body::{Body as _, Frame, SizeHint};
 use tokio::sync::oneshot;
 use tower::BoxError;
 
-use crate::serve::message::{Body, Request};
+use crate::serve::message::{Body, Request, Response};
 
 pub fn pace_upload(request: Request) -> Request {
-    request.map(|body| match body.is_end_stream() {
+    request.map(pace)
+}
+
+pub fn pace_download(response: Response) -> Response {
+    response.map(pace)
+}
+
+fn pace(body: Body) -> Body {
+    match body.is_end_stream() {
         true => body,
         false => Body::new(Paced { body, last_piece: None }),
-    })
+    }
 }
 
 struct Paced {
