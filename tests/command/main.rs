@@ -6,6 +6,7 @@ mod check;
 mod clients;
 mod config;
 mod differential;
+mod drill;
 mod fake;
 mod faults;
 mod forwarding;
