@@ -37,7 +37,7 @@ pub fn describe() {
     describe_histogram!(DURATION, "Time from a call's head to the end of its answer.");
     describe_gauge!(WORKSPACE_STATE, "1 for a workspace's current state, and 0 for the others.");
     describe_gauge!(CONNECTIONS, "Open connections on the programs' address.");
-    describe_gauge!("clear_auth_gateway_config_ok", "0 while some file cannot be used.");
+    describe_gauge!("clear_auth_gateway_config_ok", "Whether every file can be used.");
     describe_gauge!(
         "clear_auth_gateway_certificate_expiry_timestamp_seconds",
         "When the listener's certificate expires."
