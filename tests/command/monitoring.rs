@@ -130,3 +130,21 @@ async fn answers_are_counted_by_status_from_zero() {
     drop(given_up);
     eventually(async || counts().await == ([2, 1, 1, 1, 3, 2, 1], 11)).await;
 }
+
+#[tokio::test]
+async fn with_many_workspaces_only_a_key_in_use_has_counters_at_zero() {
+    let group = Group::start(&["pune"]).await;
+    let url = group["pune"].url();
+    let idle = |number| {
+        format!("[workspaces.w{number}]\nbase_url = '{url}'\nclient_secret = 'secret-{number}'\n")
+    };
+    group.configure(&(group.section("pune") + &(0..100).map(idle).collect::<String>()));
+    let gateway = group.gateway("--monitor-listen 0").await;
+    assert_eq!(gateway.whose(&Group::key("pune")).await, "pune");
+
+    let metrics = gateway.monitor("/-/metrics").await.1;
+    let at_zero = metrics.lines().filter(|line| line.contains("_total{") && line.ends_with(" 0"));
+    let at_zero: Vec<_> = at_zero.filter(|line| !line.contains("{outcome=")).collect();
+    let is_expected = |line: &&str| line.contains(r#"answers_total{workspace="pune",key="erp""#);
+    assert!(at_zero.len() == 6 && at_zero.iter().all(is_expected), "{at_zero:?}");
+}

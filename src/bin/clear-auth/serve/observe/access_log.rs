@@ -12,7 +12,7 @@ use tracing::Level;
 use super::{
     access_line::Line,
     log_writer::LogWriter,
-    metric_names::{ANSWERS, DURATION, REQUESTS, WORKSPACE_REQUESTS, status_class},
+    metric_names::{ANSWERS, DURATION, REQUESTS, WORKSPACE_REQUESTS, start_answers, status_class},
     redact,
 };
 use crate::serve::{
@@ -104,6 +104,7 @@ impl Entry {
         let outcome = self.verdict.outcome;
         counter!(REQUESTS, "outcome" => outcome.name()).increment(1);
         let Some(caller) = self.context.caller.get() else { return };
+        caller.first_request.call_once(|| start_answers(&caller.workspace, &caller.key));
         let count_for_caller = |name: &'static str, label: &'static str, value: &'static str| {
             let (workspace, key) = (caller.workspace.clone(), caller.key.clone());
             counter!(name, "workspace" => workspace, "key" => key, label => value).increment(1);

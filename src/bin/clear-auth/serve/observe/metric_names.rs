@@ -1,5 +1,7 @@
 //! The gateway's own metrics. The library describes its own.
 
+use std::sync::Arc;
+
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, histogram};
 
 use crate::serve::message::Outcome;
@@ -13,7 +15,7 @@ pub const CONNECTIONS: &str = "clear_auth_gateway_connections";
 pub const LOG_LINES_LOST: &str = "clear_auth_gateway_log_lines_lost_total";
 
 /// The values of the `status` label of [`ANSWERS`].
-pub const STATUS_CLASSES: [&str; 7] = ["2xx", "401", "403", "429", "4xx", "5xx", "none"];
+const STATUS_CLASSES: [&str; 7] = ["2xx", "401", "403", "429", "4xx", "5xx", "none"];
 
 /// `status` is `None` if the program did not get a whole answer.
 pub fn status_class(status: Option<u16>) -> &'static str {
@@ -47,4 +49,27 @@ pub fn describe() {
     }
     counter!(LOG_LINES_LOST).increment(0);
     let _ = histogram!(DURATION);
+}
+
+/// Starts a key's [`ANSWERS`] at 0. Prometheus would miss the first failure of a series that began at 1.
+pub fn start_answers(workspace: &str, key: &str) {
+    start_each(ANSWERS, workspace, key, "status", &STATUS_CLASSES);
+}
+
+pub fn start_outcomes(workspace: &str, key: &str) {
+    start_each(WORKSPACE_REQUESTS, workspace, key, "outcome", &Outcome::NAMES);
+}
+
+fn start_each(
+    metric: &'static str,
+    workspace: &str,
+    key: &str,
+    label: &'static str,
+    values: &[&'static str],
+) {
+    let [workspace, key] = [workspace, key].map(Arc::<str>::from);
+    for &value in values {
+        counter!(metric, "workspace" => workspace.clone(), "key" => key.clone(), label => value)
+            .increment(0);
+    }
 }

@@ -7,8 +7,10 @@ mod log_requests;
 mod log_writer;
 mod metric_names;
 mod pages;
+mod readiness;
 mod recorder;
 mod redact;
+mod reports;
 
 pub use self::{
     access_log::AccessLog,

@@ -181,9 +181,10 @@ mod tests {
     use crate::serve::workspaces::Shares;
 
     fn with_call(slots: &Slots, workspace: &str) -> Slot {
-        let caller = Caller { workspace: workspace.into(), key: "erp".into(), is_named: true };
         let slot = slots.open([10, 0, 0, 1].into());
-        slot.start_call(Shares::new("calls", 1, false).empty_share(&Arc::new(caller)));
+        slot.start_call(
+            Shares::new("calls", 1, false).empty_share(&Caller::new(workspace, "erp", true)),
+        );
         slot
     }
 

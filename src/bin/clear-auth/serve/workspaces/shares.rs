@@ -145,8 +145,7 @@ mod tests {
     use super::*;
 
     fn take_all(shares: &Shares, workspace: &str, key: &str) -> Share {
-        let caller = Caller { workspace: workspace.into(), key: key.into(), is_named: true };
-        let mut share = shares.empty_share(&Arc::new(caller));
+        let mut share = shares.empty_share(&Caller::new(workspace, key, true));
         while share.grow(1) {}
         share
     }

@@ -8,10 +8,14 @@ use std::{
 use clear_auth::{Error, Status, TokenManager};
 use tokio::time::{Instant, timeout_at};
 
+/// A status is kept for this long times the number of workspaces. However often the monitoring pages are
+/// called, they then cost the stores no more than 200 reads a second.
+const MAX_AGE_PER_WORKSPACE: Duration = Duration::from_millis(5);
+
 /// How recent a status from the store must be, and how long the caller waits for one.
 #[derive(Clone, Copy)]
 pub struct Freshness {
-    pub max_age: Duration,
+    max_age: Duration,
     pub deadline: Instant,
 }
 
@@ -24,6 +28,12 @@ pub struct StoredStatus {
 }
 
 type Reading = (Instant, Result<Status, Error>);
+
+impl Freshness {
+    pub fn new(workspaces: usize, wait: Duration) -> Self {
+        Self { max_age: MAX_AGE_PER_WORKSPACE * workspaces as u32, deadline: Instant::now() + wait }
+    }
+}
 
 impl StoredStatus {
     /// `None` if the store has never answered.

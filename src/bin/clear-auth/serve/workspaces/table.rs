@@ -7,7 +7,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{Hash, Hasher},
-    sync::Arc,
+    sync::{Arc, Once},
 };
 
 use arc_swap::ArcSwap;
@@ -52,6 +52,8 @@ pub struct Caller {
     pub key: Arc<str>,
     /// False for the workspace that the variables define, whose log lines need no names.
     pub is_named: bool,
+    /// Starts the caller's counters.
+    pub first_request: Once,
 }
 
 /// Compared in constant time. The map's hash has a random key, so a lookup's time does not tell a
@@ -150,16 +152,20 @@ impl KeyTable {
     }
 }
 
+impl Caller {
+    pub fn new(workspace: &str, key: &str, is_named: bool) -> Arc<Self> {
+        let first_request = Once::new();
+        Arc::new(Self { workspace: workspace.into(), key: key.into(), is_named, first_request })
+    }
+}
+
 impl Access {
     fn new(workspace: &Arc<Workspace>, key: &Key, binding: Binding) -> Self {
-        let caller = Caller {
-            workspace: workspace.name().into(),
-            key: key.name.as_str().into(),
-            is_named: workspace.current.definition.is_from_file(),
-        };
+        let caller =
+            Caller::new(workspace.name(), &key.name, workspace.current.definition.is_from_file());
         let (rights, key) =
             (workspace.rights[&key.name].clone(), Credential(key.value.clone().into()));
-        Self { workspace: workspace.clone(), key, caller: Arc::new(caller), rights, binding }
+        Self { workspace: workspace.clone(), key, caller, rights, binding }
     }
 
     /// `None` for an old credential, once the new secret has a token.
