@@ -116,6 +116,8 @@ impl TokenManager {
             return shared.config.refusal_statuses.contains(&status);
         }
         if shared.successes.record(attempt.sequence, route) {
+            // It may end an incident, so a process that is about to exit must let the worker record it.
+            shared.set_unsaved(true);
             shared.inbox.wake();
         }
         false

@@ -20,7 +20,9 @@ struct Fleet {
     model: Model,
     store: ModelStore,
     replicas: Vec<TokenManager>,
+    /// The routes are this many paths in this folder.
     routes: u32,
+    folder: &'static str,
     calls: u32,
 }
 
@@ -29,7 +31,7 @@ impl Fleet {
         let model = Model::lasting(None);
         let store = ModelStore::new(&model);
         let replicas = (0..replicas).map(|_| Replica::new(&model, &store).tokens).collect();
-        let mut fleet = Self { model, store, replicas, routes, calls: 0 };
+        let mut fleet = Self { model, store, replicas, routes, folder: "invoice", calls: 0 };
         fleet.assert_clean(SECOND * 80).await;
         fleet
     }
@@ -38,7 +40,7 @@ impl Fleet {
     async fn call(&mut self) -> bool {
         self.calls += 1;
         let calls = (self.calls..).zip(&self.replicas).map(async |(number, tokens)| {
-            let path = format!("/invoice/{}", letters(number % self.routes));
+            let path = format!("/{}/{}", self.folder, letters(number % self.routes));
             self.model.call(tokens, &path).await.unwrap().status() == 200
         });
         let succeeded = join_all(calls).await.into_iter().all(|succeeded| succeeded);
@@ -152,30 +154,46 @@ async fn a_replica_that_is_restarted_in_an_incident_carries_on_its_back_off() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_process_that_has_never_been_served_keeps_to_six_tokens_too() {
-    for routes in [1, 6, 20, 200] {
-        let mut fleet = Fleet::established(0, routes).await;
-        fleet.replicas.push(Replica::new(&fleet.model, &fleet.store).tokens);
-        fleet.suffer(MINUTE * 5).await;
-        assert!(fleet.model.requests() - 1 <= 6, "{:?}", fleet.model.gaps());
-        fleet.model.revoke();
-        assert!(fleet.recovery().await <= MINUTE * 5);
-        fleet.assert_clean(MINUTE).await;
-        fleet.assert_mends_a_revocation().await;
+async fn the_same_holds_on_routes_that_have_never_worked() {
+    for (replicas, routes, length) in cases().filter(|(replicas, ..)| *replicas == 1) {
+        for is_established in [false, true] {
+            println!("{routes}, {length:?}, {is_established}");
+            let mut fleet = Fleet::established(replicas * usize::from(is_established), 1).await;
+            if !is_established {
+                fleet.replicas.push(Replica::new(&fleet.model, &fleet.store).tokens);
+            }
+            (fleet.folder, fleet.routes) = ("waybill", routes);
+            fleet.suffer(length).await;
+            fleet.model.revoke();
+            assert!(fleet.recovery().await <= length + SECOND * 10);
+            fleet.assert_clean(MINUTE).await;
+            assert!(fleet.model.requests() - 1 <= 6, "{:?}", fleet.model.gaps());
+            fleet.assert_mends_a_revocation().await;
+        }
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn short_lived_processes_hold_no_incident_against_their_route() {
-    let mut fleet = Fleet::established(0, 1).await;
-    let restart =
-        |fleet: &mut Fleet| fleet.replicas = vec![Replica::new(&fleet.model, &fleet.store).tokens];
-    restart(&mut fleet);
-    fleet.suffer(MINUTE).await;
-    restart(&mut fleet);
-    fleet.assert_clean(SECOND).await;
-    restart(&mut fleet);
-    fleet.assert_mends_a_revocation().await;
+async fn short_jobs_that_shut_down_hold_no_incident_against_their_route() {
+    let model = Model::lasting(None);
+    let store = ModelStore::new(&model);
+    let job = async || {
+        let job = Replica::new(&model, &store);
+        let succeeded = model.succeeds(&job.tokens).await;
+        job.tokens.shutdown().await.unwrap();
+        job.kill();
+        sleep(SECOND).await;
+        succeeded
+    };
+    model.state().refuses_everything = true;
+    for _ in 0..200 {
+        assert!(!job().await);
+    }
+    model.state().refuses_everything = false;
+    assert!(job().await);
+    assert_eq!(model.requests(), 1 + 5);
+    model.revoke();
+    assert!(job().await);
 }
 
 #[tokio::test(start_paused = true)]

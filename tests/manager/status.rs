@@ -189,6 +189,8 @@ async fn every_call_that_a_rival_fails_says_when_to_come_back() {
 async fn a_route_that_always_refuses_is_named_and_is_no_outage() {
     logs::start();
     let app = App::established().await;
+    app.call("/bad").await.unwrap();
+    assert!(app.call("/invoice").await.is_none());
     for _ in 0..10 {
         let errors = app.call_for("/bad", MINUTE).await;
         assert!(errors.iter().all(|error| error.retry_at().is_none()), "{errors:?}");
@@ -202,14 +204,16 @@ async fn a_route_that_always_refuses_is_named_and_is_no_outage() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_process_that_has_never_been_served_needs_two_routes_to_be_sure() {
-    let app = App::new();
-    app.model.state().refuses_everything = true;
-    let errors = app.call_for("/invoice", MINUTE).await;
-    assert!(errors.iter().all(|error| error.retry_at().is_none()), "{errors:?}");
-    app.assert_state(State::Degraded).await;
-    assert!(app.call_for("/report", SECOND * 2).await.pop().unwrap().retry_at().is_some());
-    app.assert_all_refused(Some(ErrorKind::Refused)).await;
+async fn it_takes_two_routes_that_have_never_worked_to_be_sure() {
+    for is_established in [false, true] {
+        let app = if is_established { App::established().await } else { App::new() };
+        app.model.state().refuses_everything = true;
+        let errors = app.call_for("/waybill", MINUTE).await;
+        assert!(errors.iter().all(|error| error.retry_at().is_none()), "{errors:?}");
+        app.assert_state(State::Degraded).await;
+        assert!(app.call_for("/report", SECOND * 2).await.pop().unwrap().retry_at().is_some());
+        app.assert_all_refused(Some(ErrorKind::Refused)).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

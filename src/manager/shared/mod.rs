@@ -34,7 +34,7 @@ pub(crate) struct Shared {
     pub config: Config,
     pub inbox: Inbox,
     shut_down: AtomicBool,
-    /// A token request is in flight, or what came of it is not in the store yet.
+    /// A token request is in flight, or the store has yet to learn what came of it or of a call.
     unsaved: AtomicBool,
 }
 

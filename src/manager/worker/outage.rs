@@ -36,7 +36,7 @@ struct Outage {
     last_at: Instant,
     /// They cannot all be put down to one route that always refuses.
     is_certain: bool,
-    /// No replica is established, so calls are not known to succeed anywhere.
+    /// Calls are not known to succeed with this token anywhere.
     is_fleet_wide: bool,
     /// A caller has been failed with the token in use. A revocation that is mended in time fails none.
     is_failing: bool,

@@ -187,6 +187,7 @@ impl Traffic {
             route_has_worked: streak.is_some(),
             tokens_refused: streak.map_or(0, |streak| streak.tokens_refused()),
             streak: streak.map(|streak| refusal.at - streak.first.at).unwrap_or_default(),
+            has_guessed: self.guess.is_some() && !self.token_was_accepted(successes),
             held_for: refusal.at.elapsed(),
             other_route_succeeded: successes.latest() >= refusal.sequence,
         };
@@ -196,11 +197,12 @@ impl Traffic {
         }
         if !evidence.other_route_succeeded {
             let blames_token = refusal::blames_token(refusal.route, evidence, &record.guesses, now);
-            self.outage.note_refusal(
-                refusal,
-                blames_token,
-                evidence.established == Established::Nobody,
-            );
+            let is_fleet_wide = match evidence.established {
+                Established::Nobody => true,
+                Established::ThisReplica => record.guesses.open_incident(now).is_some(),
+                Established::AnotherReplica => false,
+            };
+            self.outage.note_refusal(refusal, blames_token, is_fleet_wide);
         }
         verdict
     }

@@ -81,9 +81,11 @@ impl Guesses {
             GuessKind::Trusted => 1,
             GuessKind::Untrusted => ROUTE.limit,
         };
-        let earlier = self.open_incident(now).unwrap_or_default();
         let is_witness = kind == GuessKind::Trusted && route.has_worked;
-        self.incident = Some(Incident {
+        // A route that has misled us before opens no incident, or each of its guesses would lead to more.
+        let may_open = is_witness || self.of_route(route, now) == 0;
+        let earlier = self.open_incident(now).or(may_open.then(Incident::default));
+        self.incident = earlier.map(|earlier| Incident {
             guesses: earlier.guesses.saturating_add(1),
             last_guess_at: now,
             replaced,

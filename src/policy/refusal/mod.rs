@@ -88,6 +88,8 @@ pub(crate) struct Evidence {
     /// The time from the route's first refusal of this token to this one. It is zero for a route that has
     /// never worked, since refusing is all that such a route can be expected to do.
     pub streak: Duration,
+    /// This replica made the last guess, and no call has succeeded since.
+    pub has_guessed: bool,
     /// How long this request's caller has been held.
     pub held_for: Duration,
     /// Another route has succeeded since the refusal. That proves little: it may check no token.
@@ -155,12 +157,14 @@ pub(crate) fn judge(id: RouteId, evidence: Evidence, guesses: &Guesses, now: Tim
         let is_news = if route.has_worked {
             is_trusted && incident.witness.is_none()
         } else {
-            is_trusted && is_first_guess && (incident.witness.is_none() || incident.is_long())
+            let is_witnessed =
+                evidence.has_guessed || (incident.witness.is_some() && !incident.is_long());
+            is_trusted && is_first_guess && !is_witnessed
         };
         if !is_news && !incident.wait(now).is_zero() {
             return Verdict::Keep;
         }
-        if !is_news && (incident.witness.is_some() || established == Established::Nobody) {
+        if !is_news && (incident.witness.is_some() || has_precedence) {
             return replace(GuessKind::Repeated);
         }
     } else if established == Established::Nobody && token_age >= QUIET_PERIOD && !is_first_guess {

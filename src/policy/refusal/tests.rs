@@ -20,6 +20,7 @@ fn verdict(words: &str) -> String {
             "tokens_refused" => evidence.tokens_refused = number,
             "streak" => evidence.streak = SECOND * number,
             "held" => evidence.held_for = SECOND * number,
+            "guessed" => evidence.has_guessed = true,
             "others_succeed" => evidence.other_route_succeeded = true,
             "route" => {
                 let guess = Guess { route: key, kind: Trusted };
@@ -65,10 +66,12 @@ fn each_case_gets_its_verdict() {
         // The same, where the refusals may all be of routes that never work.
         ("here worked incident=3", "Trusted"),
         ("here incident=1 ago=9", "Keep"),
-        ("here incident=1 ago=10", "Untrusted"),
-        ("here route=3 fleet=1 incident=1 ago=10", "Keep"),
+        ("here incident=1 ago=10", "Repeated"),
+        ("elsewhere incident=1 ago=10", "Untrusted"),
+        ("elsewhere route=3 fleet=1 incident=1 ago=10", "Keep"),
         ("route=3 fleet=1 incident=1 ago=10", "Repeated"),
         ("fleet=3 incident=3", "Trusted"),
+        ("fleet=3 incident=3 guessed", "Keep"),
         ("fleet=4 incident=4 held=3", "Keep"),
         // Step 2.
         ("elsewhere suspect route=3 fleet=0", "Untrusted"),
