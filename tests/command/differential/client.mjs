@@ -11,7 +11,8 @@ async function call(origin, { path, method, headers, size }) {
   headers = { "x-cleartax-auth-token": token, ...Object.fromEntries(headers) };
   if (size && !headers["Transfer-Encoding"]) headers["Content-Length"] = size;
   const request = http.request(origin, { path, method, headers, agent, maxHeaderSize: 1 << 20 });
-  // An upload may fail after its answer has come.
+  // An upload may fail after its answer has come, and even after its request has let the socket go.
+  request.on("socket", (socket) => request.reusedSocket || socket.on("error", () => {}));
   request.on("error", () => {}).end(size ? "x".repeat(size) : undefined);
   const [response] = await once(request, "response");
   const body = await text(response);
