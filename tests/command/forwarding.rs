@@ -56,7 +56,8 @@ async fn paths_arrive_as_they_were_sent_and_each_with_its_header() {
     for (path, header) in cases {
         assert_eq!(gateway.get(path, KEY).await.status(), 200);
         let got = seen.lock().unwrap().pop().unwrap();
-        let names = got.headers().keys().map(|it| it.as_str()).filter(|it| it.ends_with("token"));
+        let names =
+            got.headers().keys().map(|name| name.as_str()).filter(|name| name.ends_with("token"));
         assert_eq!((got.uri().path(), names.collect()), (path, Vec::from_iter(header)));
         assert_eq!(fleet.token_requests(), u64::from(header.is_some()));
     }
@@ -80,7 +81,7 @@ async fn only_the_base_urls_origin_is_reached() {
     ];
     for (line, expected) in cases {
         let status = gateway.raw(&line, &headers).await[9..12].parse::<u16>().unwrap();
-        let arrived = seen.lock().unwrap().pop().map(|it| it.uri().to_string());
+        let arrived = seen.lock().unwrap().pop().map(|request| request.uri().to_string());
         assert_eq!(arrived.ok_or(status), expected, "{line}");
     }
     assert!(strays.lock().unwrap().is_empty());

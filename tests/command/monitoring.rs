@@ -95,9 +95,12 @@ async fn in_json_every_line_is_an_object() {
 
     let lines: Vec<Value> = (gateway.stop().await + &failed.stderr).lines().map(parse).collect();
     for line in &lines {
-        assert!(["timestamp", "level", "message"].iter().all(|it| line[it].is_string()), "{line}");
+        assert!(
+            ["timestamp", "level", "message"].iter().all(|name| line[name].is_string()),
+            "{line}"
+        );
     }
-    let with = |field: &str, value: &str| lines.iter().filter(|it| it[field] == value).count();
+    let with = |field: &str, value: &str| lines.iter().filter(|line| line[field] == value).count();
     assert_eq!(
         [with("message", "request"), with("reason", "no_token"), with("level", "ERROR")],
         [1; 3]

@@ -122,8 +122,8 @@ async fn results(client: &str, fleet: &Fleet, base: &str, token: &str) -> Vec<Op
         // An empty `Expect` is how curl is told to send none.
         cases
             .iter_mut()
-            .filter(|it| it.headers == [("Expect", "")])
-            .for_each(|it| it.headers = &[]);
+            .filter(|case| case.headers == [("Expect", "")])
+            .for_each(|case| case.headers = &[]);
         let file = if client == "node" { "client.mjs" } else { "client.py" };
         let script = format!("{}/tests/command/differential/{file}", env!("CARGO_MANIFEST_DIR"));
         let cases = serde_json::to_string(&cases).unwrap();

@@ -76,7 +76,7 @@ pub async fn serve(mut wire: Wire, clear: Arc<FakeClear>) -> io::Result<()> {
 /// The request as it arrived, but for the headers that must differ behind a gateway.
 fn describe(head: &str, body: &[u8]) -> String {
     let differs = |line: &str| {
-        ["host", "connection", TOKEN_HEADER].iter().any(|it| header(line, it).is_some())
+        ["host", "connection", TOKEN_HEADER].iter().any(|name| header(line, name).is_some())
     };
     let mut lines: Vec<_> = head.lines().filter(|line| !differs(line)).collect();
     lines[1..].sort_unstable();
