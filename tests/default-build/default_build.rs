@@ -41,7 +41,8 @@ impl Clear {
             state.live_token = Some(token);
             return Response::new(body);
         }
-        let token = request.headers().get(TOKEN_HEADER).map_or("none", |value| value.to_str().unwrap());
+        let token =
+            request.headers().get(TOKEN_HEADER).map_or("none", |value| value.to_str().unwrap());
         let (status, location) = match path {
             _ if state.live_token.as_deref() != Some(token) => (401, ""),
             "/file" => {
