@@ -9,7 +9,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
+    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
 };
 
 use http::{Request, Response};
@@ -48,15 +48,33 @@ use crate::{manager::TokenManager, net};
 /// # assert!(!delivery.may_have_taken_effect());
 /// # Ok(()) }
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Delivery {
     counted_tries: Arc<AtomicUsize>,
+}
+
+/// Whether this process has ever made a [`Delivery`].
+static IS_IN_USE: AtomicBool = AtomicBool::new(false);
+
+impl Default for Delivery {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Delivery {
     /// A `Delivery` for a request that has not been sent yet.
     pub fn new() -> Self {
-        Self::default()
+        if !IS_IN_USE.load(SeqCst) {
+            IS_IN_USE.store(true, SeqCst);
+        }
+        Self { counted_tries: Arc::default() }
+    }
+
+    /// `false` if no request can have one, so that a costly search for it can be skipped.
+    #[cfg(feature = "reqwest")]
+    pub(crate) fn is_in_use() -> bool {
+        IS_IN_USE.load(SeqCst)
     }
 
     /// `false` only if it is certain that every try either never left, or was refused for its token.

@@ -149,8 +149,12 @@ impl SavedBody {
 }
 
 /// The [`Delivery`] of a request that was made from an `http::Request`. reqwest shows such a request's
-/// extensions only to code that converts it back, so this converts a copy.
+/// extensions only to code that converts it back, so this converts a copy. That doubles the time that
+/// the middleware adds, which a program with no `Delivery` should not pay.
 pub(super) fn delivery_within(request: &mut Request) -> Option<Delivery> {
+    if !Delivery::is_in_use() {
+        return None;
+    }
     http::Request::<Body>::try_from(copy_with_extensions(request)).ok()?.extensions_mut().remove()
 }
 
