@@ -1,7 +1,7 @@
 //! The contents of `/-/status` and `/-/metrics`. `visible` is the workspaces that the caller may see.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
@@ -19,8 +19,8 @@ use crate::serve::workspaces::{Freshness, Health, KeyTable, Workspace};
 
 /// Within the 10 s that Prometheus allows by default.
 const WAIT: Duration = Duration::from_secs(5);
-/// Up to this many workspaces, every counter is shown from 0. With more, that would be most of a scrape,
-/// so only the answers of a key that has been used are.
+/// Up to this many workspaces, every counter is shown from 0. With more, the zeros would be most of a
+/// scrape, so they are left out, except in the answer counters of a key that has been used.
 const FEW_WORKSPACES: usize = 100;
 
 const STATES: [State; 5] =
@@ -33,8 +33,11 @@ pub async fn status(table: &KeyTable, visible: Vec<&Arc<Workspace>>) -> Value {
     }
     let count = |state| all.iter().filter(|health| health.state() == state).count();
     let states = BTreeMap::from(STATES.map(|state| (state.to_string(), count(state))));
-    let shown = healths(table, visible).await;
-    json!({ "states": states, "workspaces": shown.iter().map(Health::to_json).collect::<Value>() })
+    let visible: HashSet<_> = visible.iter().map(|workspace| workspace.name()).collect();
+    let shown =
+        table.workspaces.keys().zip(&all).filter(|(name, _)| visible.contains(name.as_str()));
+    let shown: Value = shown.map(|(_, health)| health.to_json()).collect();
+    json!({ "states": states, "workspaces": shown })
 }
 
 pub async fn metrics(

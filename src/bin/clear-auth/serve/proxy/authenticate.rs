@@ -22,7 +22,8 @@ pub struct Authenticated {
     pub caller: Arc<Caller>,
     pub rights: Arc<KeyRights>,
     pub session: Arc<Session>,
-    /// The key that was shown or, for a secret, the key that it is exchanged for.
+    /// The value of the key that was shown or, for a secret, of the key that it is exchanged for. It is
+    /// a credential and must not be logged; the key's name is in `caller`.
     pub key: Arc<str>,
     pub is_token_request: bool,
 }

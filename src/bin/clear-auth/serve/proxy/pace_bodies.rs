@@ -62,7 +62,8 @@ impl http_body::Body for Paced {
             self.last_piece = None;
         }
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        // The client keeps a body of one piece for its retry, so the final piece may never be dropped.
+        // Do not wait for the final piece. If it is the whole body, the client keeps it for a retry and
+        // would not drop it in time.
         if self.body.is_end_stream() {
             return Poll::Ready(frame);
         }

@@ -34,7 +34,7 @@ pub struct RetryMemory<S> {
 enum Charge {
     Kept(Share),
     OverShare,
-    /// Over the limit for one body, which is nothing that waiting would change.
+    /// Over the limit for a single body. The gateway is not busy, so the program gets Clear's 401.
     TooLarge,
 }
 

@@ -52,7 +52,7 @@ pub struct Caller {
     pub key: Arc<str>,
     /// False for the workspace that the variables define, whose log lines need no names.
     pub is_named: bool,
-    /// Starts the caller's counters.
+    /// Lets the access log register this caller's counters once, at its first request.
     pub first_request: Once,
 }
 
@@ -68,7 +68,7 @@ impl KeyTable {
         // The old keys go first, so that any which are still configured are overwritten.
         workspaces.iter().for_each(|workspace| table.add_old_credentials(workspace));
         workspaces.iter().for_each(|workspace| table.add_current_credentials(workspace));
-        table.index_for_log(&workspaces);
+        table.index_by_ending(&workspaces);
 
         let sessions = workspaces.iter().flat_map(|workspace| workspace.sessions());
         table.token_paths =
@@ -135,7 +135,7 @@ impl KeyTable {
         self.by_key.insert(access.key.clone(), access);
     }
 
-    fn index_for_log(&mut self, workspaces: &[Arc<Workspace>]) {
+    fn index_by_ending(&mut self, workspaces: &[Arc<Workspace>]) {
         let generations = workspaces
             .iter()
             .flat_map(|workspace| workspace.outgoing().into_iter().chain([&workspace.current]));
